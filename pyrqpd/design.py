@@ -1,0 +1,65 @@
+"""A model's data as arrays, grouped by unit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+INTERCEPT = "(Intercept)"
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The rows that a model uses, in *design order*.
+
+    Units follow R's sorted levels. Within a unit, rows follow `time` where there is one and the
+    data's order otherwise. No array shares memory with the user's data.
+    """
+
+    y: NDArray[np.float64]
+    #: Rows by columns, column-major. Holds the CRE columns and second-factor dummies, not the effects.
+    X: NDArray[np.float64]
+    #: R's column names. An intercept comes first.
+    columns: tuple[str, ...]
+    response: str
+    #: Unit i owns rows `starts[i]:starts[i + 1]`; none is empty.
+    starts: NDArray[np.intp]
+    #: The ids as the user has them, named by the id expression as R prints it.
+    units: pd.Index
+    #: R's names of the effects, such as `as.factor(id)7`.
+    effect_names: pd.Index
+    #: The user's index on the rows that were kept, in the data's order.
+    index: pd.Index
+    #: Design row j is `index[position[j]]`.
+    position: NDArray[np.intp]
+    #: Positive observation weights.
+    weights: NDArray[np.float64] | None = None
+    #: Whole period numbers: neighbouring periods differ by 1, and a gap by more.
+    time: NDArray[np.int64] | None = None
+    #: Rows left out for missing values or a weight of zero.
+    n_dropped: int = 0
+
+    @cached_property
+    def sizes(self) -> NDArray[np.intp]:
+        """The number of rows of each unit."""
+        return np.diff(self.starts)
+
+    @property
+    def unit_of_row(self) -> NDArray[np.intp]:
+        """The number of each row's unit."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether the first column is the intercept."""
+        return self.columns[:1] == (INTERCEPT,)
+
+    def in_data_order(self, values: NDArray) -> NDArray:
+        """Put an array whose first axis is in design order back in the data's order."""
+        restored = np.empty_like(values)
+        restored[self.position] = values
+        return restored
