@@ -76,7 +76,7 @@ def _numbers_from_r(value: Any, kind: str) -> np.ndarray:
 
 def _with(vector: Any, r: Any, **attributes: Any) -> Any:
     for name, value in attributes.items():
-        vector.do_slot_assign(name.removesuffix("_").replace("_", "."), to_r(value, r))
+        vector = r.baseenv["attr<-"](vector, name.removesuffix("_").replace("_", "."), to_r(value, r))
     return vector
 
 
