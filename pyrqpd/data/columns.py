@@ -1,0 +1,126 @@
+"""Plan and fill the columns of X."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyrqpd.design import INTERCEPT
+from pyrqpd.errors import DataError
+from rcompat.formula import Evaluator, FormulaError, Layout, OperandError, parse
+from rcompat.formula.errors import some
+from rcompat.formula.limits import MAX_COLUMNS
+from rcompat.formula.matrix import is_categorical
+from rcompat.formula.syntax import Call, Node
+from rcompat.formula.values import Factor, Floats, Rows, Value
+
+from .cre import Correlated
+from .text import refuse_numbers_as_text, warn_about_labels
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The intercept, the regressors, the CRE columns and the dummies of further factors, in that order."""
+
+    intercept: bool
+    regressors: Layout
+    correlated: Correlated | None
+    dummies: Layout
+
+    @cached_property
+    def _blocks(self) -> tuple[list[str], ...]:
+        correlated = [] if self.correlated is None else self.correlated.names
+        return [INTERCEPT] * self.intercept, self.regressors.names, correlated, self.dummies.names
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """R's name for each column."""
+        return tuple(name for block in self._blocks for name in block)
+
+    def check(self) -> None:
+        """Refuse too many columns, and two with one name."""
+        names = self.names
+        if len(names) > MAX_COLUMNS:
+            raise FormulaError(f"The model has {len(names):,} columns; the limit is {MAX_COLUMNS:,}.")
+        if len(set(names)) < len(names):
+            raise DataError(
+                f"More than one column of the model is named {some({n: 0 for n in names if names.count(n) > 1})}. "
+                "Remove the repeated term, or rename a variable."
+            )
+
+    def build(
+        self,
+        values: dict[str, Value],
+        factors: dict[str, Value],
+        rows: Rows,
+        by_unit: Floats | None,
+        units: Rows | None,
+    ) -> Floats:
+        """Allocate X once and fill it. Row j takes its CRE columns from `by_unit[units[j]]`."""
+        first, second, third, width = np.cumsum([len(block) for block in self._blocks])
+        X = np.empty((len(rows), width), order="F")
+        X[:, :first] = 1
+        self.regressors.fill(X[:, first:second], values, rows)
+        if by_unit is not None and units is not None:
+            for column, per_unit in zip(X.T[second:third], by_unit.T, strict=True):
+                np.take(per_unit, units, out=column, mode="clip")
+        self.dummies.fill(X[:, third:], factors, rows)
+        return X
+
+
+@contextmanager
+def blaming_the_data() -> Iterator[None]:
+    """Report values that do not suit a formula as a fault of the data."""
+    try:
+        yield
+    except OperandError as error:
+        raise DataError(str(error)) from None
+
+
+def evaluate_columns(evaluate: Evaluator, nodes: Iterable[Node], n: int) -> dict[str, Value]:
+    """Evaluate variables that must each have a value in every row."""
+    values: dict[str, Value] = {}
+    for node in nodes:
+        if node.text not in values:
+            value = values[node.text] = evaluate(node)
+            if len(value) != n:
+                raise DataError(
+                    f"{node.text} has length {len(value):,}, but the data have {n:,} rows. "
+                    "Each term needs a value in every row."
+                )
+    return values
+
+
+def check_text(nodes: Iterable[Node], values: Mapping[str, Value], rows: Rows) -> None:
+    """Look over the text among the regressors, unless the formula itself made it."""
+    for node in nodes:
+        value = values[node.text]
+        deliberate = isinstance(node, Call) and node.function in ("as.character", "ifelse")
+        if isinstance(value, Factor) and value.is_text and not deliberate:
+            refuse_numbers_as_text(value, rows)
+            warn_about_labels(value, rows, "levels")
+
+
+def read_contrasts(contrasts: Any, values: Mapping[str, Value]) -> dict[str, Any]:
+    """Key the user's contrasts by R's name of each factor among `values`."""
+    if contrasts is None:
+        return {}
+    if not isinstance(contrasts, Mapping):
+        raise FormulaError("contrasts= must be a dict, such as {'g': 'contr.sum'}.")
+    factors = [name for name, value in values.items() if is_categorical(value)]
+    bare = {name.strip("`"): name for name in factors}
+    chosen = {}
+    for key, choice in contrasts.items():
+        name = bare.get(key) or parse(str(key)).text
+        if name not in factors:
+            raise FormulaError(
+                f"contrasts= names {key!r}, which is not a factor among the regressors. "
+                f"The factors are: {some(factors) or 'none'}."
+            )
+        chosen[name] = choice.copy() if hasattr(choice, "copy") else choice
+    return chosen

@@ -1,0 +1,83 @@
+"""The parts of a panel formula: `response ~ regressors | id + factors | correlated`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+from rcompat.formula import FormulaError, Terms, expand, parse
+from rcompat.formula.spelling import spell_name
+from rcompat.formula.syntax import Call, Chain, Name, Node, names_in, split, without_parentheses
+from rcompat.formula.terms import uses_dot
+from rcompat.formula.tokens import tokenize
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """A panel formula, split at its bars and expanded into terms."""
+
+    text: str
+    #: The text with `.` written out.
+    expanded: str
+    response: Node
+    regressors: Terms
+    unit: Node
+    #: The factors after the id, one term each.
+    factors: Terms
+    correlated: Terms | None
+
+
+@lru_cache(maxsize=256)
+def split_formula(formula: str, is_cre: bool) -> tuple[Node, tuple[Node, ...]]:
+    """Return the response and the parts between the bars."""
+    usage = "y ~ x | id | z" if is_cre else "y ~ x | id"
+    sides = split(parse(formula), "~")
+    if len(sides) != 2:
+        raise FormulaError(f"A formula needs a response and one `~`, as in {usage}.")
+    parts = split(without_parentheses(sides[1]), "|")
+    if len(parts) == 1:
+        raise FormulaError(f"The formula has no bar. Name the units after one, as in {usage}.")
+    if is_cre and len(parts) == 2:
+        raise FormulaError(
+            f"method='cre' needs a third part with the variables that the effects depend on, as in {usage}."
+        )
+    if len(parts) > 2 + is_cre:
+        advice = " A third part is for panel(method='cre')." * (len(parts) == 3)
+        raise FormulaError(f"The formula has {len(parts)} parts, but the model is written {usage}.{advice}")
+    return sides[0], parts
+
+
+def expand_formula(formula: str, is_cre: bool, columns: list[str]) -> Parts:
+    """Expand each part. `.` stands for the `columns` that neither the response nor the ids name."""
+    response, (regressors, ids, *correlated) = split_formula(formula, is_cre)
+    dot: tuple[str, ...] = ()
+    if "." in formula and any(map(uses_dot, [regressors, *correlated])):
+        taken = {name.name for node in (response, ids) for name in names_in(node)}
+        dot = tuple(column for column in columns if column not in taken)
+    unit, factors = _split_ids(ids)
+    third = expand(correlated[0], None, dot) if correlated else None
+    if third is not None and not third.terms:
+        raise FormulaError("The third part of the formula names no variable, as z does in y ~ x | id | z.")
+    text = parse(formula).text
+    return Parts(
+        text, _write_out_dot(text, dot), response, expand(regressors, response, dot), unit, factors, third
+    )
+
+
+def _write_out_dot(text: str, dot: tuple[str, ...]) -> str:
+    if dot:
+        for token in reversed(tokenize(text)):
+            if isinstance(token.atom, Name) and token.atom.text == ".":
+                text = f"{text[: token.start]}({' + '.join(map(spell_name, dot))}){text[token.start + 1 :]}"
+    return text
+
+
+def _split_ids(ids: Node) -> tuple[Node, Terms]:
+    nodes = [without_parentheses(node) for node in split(without_parentheses(ids), "+")]
+    for node in nodes:
+        if not isinstance(node, Name | Call) or node.text == ".":
+            advice = " To cross two ids, write interaction(a, b)." * isinstance(node, Chain)
+            raise FormulaError(f"After the bar comes `id` or `id + year`, not {ids.text}.{advice}")
+    if len({node.text for node in nodes}) < len(nodes):
+        raise FormulaError(f"{ids.text} names a factor twice; remove one.")
+    return nodes[0], Terms(tuple(nodes[1:]), tuple((i,) for i in range(len(nodes) - 1)), intercept=True)

@@ -1,0 +1,156 @@
+"""From a formula and a frame to a design."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyrqpd.design import Design
+from pyrqpd.errors import DataError
+from rcompat.formula import FormulaError, Terms, lay_out
+from rcompat.formula.syntax import Node
+from rcompat.formula.values import Floats, Value, labels_of
+
+from .archive import Archive
+from .columns import Columns, blaming_the_data, check_text, read_contrasts
+from .cre import plan_correlated
+from .grouping import Groups, group_rows
+from .parts import Parts, expand_formula, split_formula
+from .recipe import Recipe
+from .replay import Plan
+from .sample import Sample, read_sample, usable_rows
+from .selection import fails_on_missing, read_subset
+from .source import open_source
+from .store import Store
+from .text import warn_about_labels
+
+
+def prepare(
+    formula: str,
+    data: Any,
+    *,
+    cre: str | None = None,
+    effects_absorb: bool = False,
+    na_action: str = "omit",
+    subset: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    time: Any = None,
+    scope: Mapping[str, object],
+) -> tuple[Design, Recipe]:
+    """Build the arrays of a model, and the recipe that builds them again for new data.
+
+    `cre` is `None` for `y ~ x | id`, and "m" or "ad" for `y ~ x | id | z`. With `effects_absorb`,
+    the effects are unpenalized and stand in for an intercept, so factors are coded as if there
+    were one. Names that are not in `data` are looked up in `scope`.
+    """
+    if not isinstance(formula, str):
+        raise FormulaError(f"The formula must be text such as 'y ~ x | id', not {type(formula).__name__}.")
+    fail = fails_on_missing(na_action)
+    with blaming_the_data():
+        response, sides = split_formula(formula, cre is not None)
+        source = open_source(data, scope, [response, sides[1]])
+        parts = expand_formula(formula, cre is not None, list(source.table.keys))
+        chosen = read_subset(subset, source)
+        sample = read_sample(parts, source, weights, time)
+        usable = usable_rows(sample, chosen, source, fail)
+        groups = group_rows(sample.ids, usable, sample.times, sample.weights)
+        y = _response(sample.values[parts.response.text], groups)
+        _check_units(sample, groups)
+        contrasts = read_contrasts(contrasts, {node.text: sample.values[node.text] for node in _used(parts)})
+        columns = _plan_columns(parts, sample, groups, contrasts, cre, effects_absorb)
+        _check_size(columns, groups, effects_absorb)
+        X, by_unit = _build(columns, sample, groups)
+    index = source.table.index
+    design = Design(
+        y=y,
+        X=X,
+        columns=columns.names,
+        response=parts.response.text,
+        starts=groups.starts,
+        units=groups.units.rename(parts.unit.text),
+        effect_names=pd.Index([parts.unit.text + label for label in labels_of(groups.units)]),
+        index=index.copy() if len(y) == len(index) else index[usable],
+        position=groups.position,
+        weights=groups.weights,
+        time=groups.periods,
+        n_dropped=int(np.count_nonzero(chosen)) - len(y),
+    )
+    given = {role: spec for role, spec in (("time", time), ("weights", weights)) if spec is not None}
+    roles = {role: _column_name(spec, role) for role, spec in given.items()}
+    plan = Plan(
+        parts, columns, sample.memory, Store(source.functions), design.units, by_unit, sample.clock, roles
+    )
+    named = tuple(spec for spec in given.values() if isinstance(spec, str))
+    archive = Archive(source.table, Store(source.variables), groups.rows, groups.starts, named)
+    return design, Recipe(parts.text, contrasts, plan, archive)
+
+
+def _column_name(spec: Any, role: str) -> str:
+    """A vector's own name is not trusted: `1 / df.w` is still named "w"."""
+    return spec if isinstance(spec, str) else role
+
+
+def _used(parts: Parts) -> list[Node]:
+    """The variables that make regressors or CRE columns."""
+    both: list[Terms] = [terms for terms in (parts.regressors, parts.correlated) if terms is not None]
+    return list(
+        {t.variables[i].text: t.variables[i] for t in both for term in t.terms for i in term}.values()
+    )
+
+
+def _response(value: Value, groups: Groups) -> Floats:
+    y = value.floats()[groups.rows]
+    if y.min() == y.max():
+        raise DataError(f"The response {value.name} is constant: it is {y[0]:g} in every row used.")
+    return y
+
+
+def _check_units(sample: Sample, groups: Groups) -> None:
+    if len(groups.units) == len(groups.rows):
+        raise DataError(
+            f"Every unit of {sample.ids.name} has one row, so the data are not a panel. "
+            "After the bar, name the column that says which rows belong together."
+        )
+    warn_about_labels(sample.ids, groups.rows[groups.starts[:-1]], "units")
+
+
+def _plan_columns(
+    parts: Parts, sample: Sample, groups: Groups, contrasts: Mapping[str, Any], cre: str | None, absorb: bool
+) -> Columns:
+    rows, intercept = groups.rows, parts.regressors.intercept
+    check_text(_used(parts), sample.values, rows)
+    regressors = lay_out(parts.regressors, sample.values, rows, contrasts, intercept=intercept or absorb)
+    correlated = None
+    if parts.correlated is not None and cre is not None:
+        layout = lay_out(parts.correlated, sample.values, rows, contrasts, intercept=True)
+        correlated = plan_correlated(layout, cre, groups)
+    treatment = dict.fromkeys(sample.factors, "contr.treatment")
+    dummies = lay_out(parts.factors, sample.factors, rows, treatment, intercept=True)
+    columns = Columns(intercept, regressors, correlated, dummies)
+    columns.check()
+    return columns
+
+
+def _check_size(columns: Columns, groups: Groups, absorb: bool) -> None:
+    count = len(columns.names) + (len(groups.units) - columns.intercept) * absorb
+    if count > len(groups.rows):
+        raise DataError(
+            f"The model has more coefficients ({count:,}{', the unpenalized effects included' * absorb}) than "
+            f"rows ({len(groups.rows):,}). Use fewer terms, or factors with fewer levels."
+        )
+
+
+def _build(columns: Columns, sample: Sample, groups: Groups) -> tuple[Floats, Floats | None]:
+    """Return X, and the CRE columns by unit."""
+    by_unit = None if columns.correlated is None else columns.correlated.by_unit(sample.values, groups)
+    units = None if by_unit is None else groups.unit_of_row
+    X = columns.build(sample.values, sample.factors, groups.rows, by_unit, units)
+    if any(len(term) > 1 for term in columns.regressors.terms):
+        for name, column in zip(columns.names, X.T, strict=True):
+            if not np.isfinite(column).all():
+                raise DataError(f"The product {name} is infinite; rescale its variables.")
+    return X, by_unit

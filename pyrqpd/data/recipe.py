@@ -1,0 +1,56 @@
+"""How a design was made, kept so that new data can be treated the same way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rcompat.formula.values import Rows
+
+from .archive import Archive
+from .columns import blaming_the_data
+from .replay import NewRows, Plan, replay
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """The formula with all that the training data settled. It can be pickled."""
+
+    #: The formula as R prints it.
+    formula: str
+    #: The user's contrasts, by R's name of each factor.
+    contrasts: dict[str, Any]
+    _plan: Plan
+    _archive: Archive
+
+    @property
+    def kept(self) -> Rows:
+        """The positions in the data of the rows that the model uses, ascending."""
+        return np.sort(self._archive.rows)
+
+    @property
+    def expanded_formula(self) -> str:
+        """The formula with `.` replaced by the columns that it stands for."""
+        return self._plan.parts.expanded
+
+    def new_rows(self, newdata: Any, *, response: bool = False) -> NewRows:
+        """Build the model's columns for other data, with the training transforms and levels."""
+        with blaming_the_data():
+            return replay(self._plan, newdata, response)
+
+    def column(self, spec: Any) -> np.ndarray:
+        """A column of the training data, or a vector aligned with them, on the kept rows in design order."""
+        return self._archive.column(spec)
+
+    def variables(self) -> dict[str, Any]:
+        """The raw value of each variable that the formula names, on all rows.
+
+        A vector is a Series, a matrix a DataFrame, and `df$col` has that key.
+        """
+        return {
+            name: raw.copy(deep=False) if isinstance(raw, pd.Series | pd.DataFrame) else raw
+            for name, raw in self._archive.variables.items()
+        }

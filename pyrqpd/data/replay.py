@@ -1,0 +1,156 @@
+"""Build a fitted model's columns for new data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyrqpd.errors import DataError
+from rcompat.formula import Evaluator, Memory
+from rcompat.formula.convert import to_value
+from rcompat.formula.levels import as_factor, locate
+from rcompat.formula.syntax import Name, Node
+from rcompat.formula.values import Factor, Floats, Rows, Value
+
+from .clock import Clock
+from .columns import Columns, evaluate_columns
+from .cre import Correlated
+from .grouping import Groups, Times, group_rows
+from .lags import Lags, Timeline
+from .parts import Parts
+from .selection import positive_weights, refuse_undefined
+from .source import row_vector, unknown_variable
+from .store import Store
+from .table import Table, read_table
+from .text import blanks_as_missing
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """New data as the model sees them, in their own row order."""
+
+    #: The columns of `Design.X`, with NaN where an input is missing.
+    X: Floats
+    #: Each row's position in `Design.units`, or -1 if its id is unseen or missing.
+    unit: Rows
+    #: Each row's id.
+    ids: pd.Index
+    y: Floats | None
+    index: pd.Index
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """All that the training data settled."""
+
+    parts: Parts
+    columns: Columns
+    memory: Memory
+    functions: Store
+    units: pd.Index
+    #: The CRE columns, a row for each unit.
+    by_unit: Floats | None
+    clock: Clock | None
+    #: The names under which new data hold "time" and "weights", where the model has them.
+    roles: dict[str, str]
+
+
+def replay(plan: Plan, newdata: Any, response: bool) -> NewRows:
+    """Apply a plan to new data."""
+    data, parts, columns = _NewData(plan, read_table(newdata)), plan.parts, plan.columns
+    needed = columns.regressors.variables
+    values = data.values([node for node in parts.regressors.variables if node.text in needed])
+    factors = {k: blanks_as_missing(as_factor(v)) for k, v in data.values([*parts.factors.variables]).items()}
+    y = data.values([parts.response])[parts.response.text].floats().copy() if response else None
+    ids = data.ids
+    unit = ids.spread(locate(ids.levels, plan.units), np.intp(-1))
+    by_unit, source = (
+        (None, None) if columns.correlated is None else data.correlated(columns.correlated, unit)
+    )
+    X = columns.build(values, factors, np.arange(len(unit)), by_unit, source)
+    levels = ids.levels.astype(object).insert(len(ids.levels), None) if ids.missing().any() else ids.levels
+    return NewRows(X, unit, levels[ids.codes].rename(parts.unit.text), y, data.table.index)
+
+
+class _NewData:
+    """New data as an environment: columns come from them, and everything else from the plan."""
+
+    def __init__(self, plan: Plan, table: Table) -> None:
+        self.plan, self.table = plan, table
+        self.claimed: dict[str, str] = {}
+
+    def variable(self, name: Name) -> Value:
+        column = name.key if name.key in self.table else name.name
+        if column not in self.table:
+            raise unknown_variable(column, self.table.names, "the new data")
+        if self.claimed.setdefault(column, name.key) != name.key:
+            raise DataError(
+                f"The new data need separate columns named {self.claimed[column]} and {name.key}."
+            )
+        value = to_value(self.table.get(column), name.text)
+        value.per_row = True
+        return value
+
+    def function(self, name: str) -> Callable[..., Any] | None:
+        return self.plan.functions.get(name)
+
+    def values(self, nodes: list[Node]) -> dict[str, Value]:
+        n = len(self.table.index)
+        values = evaluate_columns(Evaluator(self, self.plan.memory, Lags(self.timeline).functions), nodes, n)
+        for value in values.values():
+            refuse_undefined(value, np.ones(n, bool), self.table.index)
+        return values
+
+    @cached_property
+    def ids(self) -> Factor:
+        return blanks_as_missing(as_factor(Evaluator(self, self.plan.memory)(self.plan.parts.unit)))
+
+    def role(self, role: str) -> Value:
+        name = self.plan.roles[role]
+        if name not in self.table:
+            raise DataError(
+                f"The model was fitted with {role}=, so the new data need a column named {name!r}."
+            )
+        return row_vector(name, self.table, role)
+
+    def timeline(self) -> Timeline:
+        assert self.plan.clock is not None
+        time = self.role("time")
+        return self.ids, Times(time, self.plan.clock.periods(time))
+
+    def correlated(self, correlated: Correlated, unit: Rows) -> tuple[Floats, Rows]:
+        """The training values, those of unseen units, and a row of NaN; and which of them each row takes."""
+        known = self.plan.by_unit
+        assert known is not None and self.plan.parts.correlated is not None
+        unseen = (unit < 0) & ~self.ids.missing()
+        fresh, position = known[:0], np.full(len(self.ids.levels), -1)
+        if unseen.any():
+            used = correlated.layout.variables
+            values = self.values([node for node in self.plan.parts.correlated.variables if node.text in used])
+            groups = self.groups(correlated, values, unseen)
+            if groups is not None:
+                fresh = correlated.by_unit(values, groups)
+                position[self.ids.codes[groups.rows[groups.starts[:-1]]]] = len(known) + np.arange(len(fresh))
+        stacked = np.vstack([known, fresh, np.full(known.shape[1], np.nan)])
+        source = np.where(unit >= 0, unit, self.ids.spread(position, -1))
+        return stacked, np.where(source < 0, len(stacked) - 1, source)
+
+    def groups(self, correlated: Correlated, values: dict[str, Value], chosen: np.ndarray) -> Groups | None:
+        """Group the chosen rows that have all that the CRE columns need."""
+        times = self.timeline()[1] if correlated.periods is not None else None
+        weights = (
+            self.role("weights") if correlated.n_periods is None and "weights" in self.plan.roles else None
+        )
+        for value in (*values.values(), None if times is None else times.periods, weights):
+            if value is not None:
+                chosen = chosen & ~value.missing()
+        if not chosen.any():
+            return None
+        if weights is not None:
+            chosen = positive_weights(weights, chosen, self.table.index)
+        return group_rows(self.ids, chosen, times, weights)
