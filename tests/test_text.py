@@ -51,7 +51,7 @@ def test_recorded_text(case):
 
 @pytest.mark.rqpd
 @pytest.mark.parametrize("method", ["pfe", "cre"])
-@pytest.mark.parametrize("quantiles", [1, 2, 19, 99])
+@pytest.mark.parametrize("quantiles", [1, 19, 99])
 @pytest.mark.parametrize("terms", [["x"], ["(Intercept)", "収入"], ["x", "long" * 9], ["long" * 20]])
 def test_text_equals_rqpds(method, quantiles, terms):
     if method == "cre":

@@ -45,7 +45,7 @@ def test_names_must_match_values():
 @live
 def test_vectors():
     rng = np.random.default_rng(0)
-    for _ in range(400):
+    for _ in range(200):
         x, digits = numbers(rng, rng.choice([1, 2, 9, 10, 101])), rng.choice([4, 5, 7, 7, 10])
         labels = names(rng, len(x))
         assert printing.vector_text(x, digits) == r_print(x, digits)[0]

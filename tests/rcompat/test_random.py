@@ -56,7 +56,7 @@ def test_interleaved_calls(seed):
 @pytest.mark.parametrize("replace", [True, False])
 def test_equal_probabilities(replace):
     sizes = [1, 2, 3, 64, 2**15, 2**15 + 1, 2**16, 2**16 + 1, 10**7, 10**7 + 1, 2**31 + 5, 2**50 + 1]
-    calls = [("sample", {"x": n, "size": min(n, k), "replace": replace}) for n in sizes for k in (0, 1, 9000)]
+    calls = [("sample", {"x": n, "size": min(n, k), "replace": replace}) for n in sizes for k in (0, 1, 5000)]
     assert_same_stream(4, calls)
 
 

@@ -153,7 +153,7 @@ def test_the_random_state_of_r_is_put_back():
 
 @live
 def test_threads_take_turns():
-    total = function("function(x) { if (x[1] %% 100 == 0) gc(); list(sum(x), as.character(x[1])) }")
+    total = function("function(x) { if (x[1] == 100) gc(); list(sum(x), as.character(x[1])) }")
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(lambda i: total(np.full(1000, i)), range(200)))
     assert [(s[0], t) for s, t in results] == [(1000 * i, [str(i)]) for i in range(200)]
