@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -63,3 +63,46 @@ class Design:
         restored = np.empty_like(values)
         restored[self.position] = values
         return restored
+
+    def take(self, keep: NDArray[np.bool_]) -> Design:
+        """The design on some of its rows, without the units that lose all theirs."""
+        sizes = np.add.reduceat(keep, self.starts[:-1], dtype=np.intp)
+        present, rows = sizes > 0, np.flatnonzero(keep)
+        in_data = self.in_data_order(keep)
+        return replace(
+            self,
+            y=self.y[rows],
+            X=self.X.T.take(rows, axis=1).T,
+            starts=np.r_[0, np.cumsum(sizes[present])],
+            units=self.units[present],
+            effect_names=self.effect_names[present],
+            index=self.index[in_data],
+            position=np.cumsum(in_data)[self.position[rows]] - 1,
+            weights=None if self.weights is None else self.weights[rows],
+            time=None if self.time is None else self.time[rows],
+        )
+
+    def with_columns(self, columns: NDArray[np.intp]) -> Design:
+        """The design with some of its columns."""
+        return replace(self, X=self.X.T[columns].T, columns=tuple(self.columns[j] for j in columns))
+
+    @cached_property
+    def rank(self) -> NDArray[np.intp]:
+        """Each row's place when units are sorted within by time, then by X, then by y.
+
+        Random numbers are handed out in this order, so that the data's row order changes nothing.
+        """
+        order, group = np.arange(len(self.y)), self.unit_of_row
+        tied = np.arange(len(self.y))
+        for key in ([] if self.time is None else [self.time]) + [*self.X.T[self.has_intercept :], self.y]:
+            values = key[order[tied]]
+            by_key = np.lexsort((values, group))
+            order[tied], values = order[tied][by_key], values[by_key]
+            is_new = np.r_[True, (np.diff(group) != 0) | (np.diff(values) != 0), True]
+            still = ~(is_new[:-1] & is_new[1:])
+            tied, group = tied[still], np.cumsum(is_new[:-1])[still]
+            if not len(tied):
+                break
+        rank = np.empty_like(order)
+        rank[order] = np.arange(len(order))
+        return rank

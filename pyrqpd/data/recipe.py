@@ -36,6 +36,13 @@ class Recipe:
         """The formula with `.` replaced by the columns that it stands for."""
         return self._plan.parts.expanded
 
+    @property
+    def cre_columns(self) -> list[int]:
+        """The positions in `Design.X` of the CRE columns."""
+        columns = self._plan.columns
+        added = () if columns.correlated is None else columns.correlated.names
+        return [columns.names.index(name) for name in added]
+
     def new_rows(self, newdata: Any, *, response: bool = False) -> NewRows:
         """Build the model's columns for other data, with the training transforms and levels."""
         with blaming_the_data():

@@ -1,0 +1,225 @@
+"""A fitted model, as the user sees it."""
+
+from __future__ import annotations
+
+import os
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pyrqpd import text
+from pyrqpd.data import Recipe
+from pyrqpd.inference.job import Plain
+from pyrqpd.inference.resampler import Scheme
+from pyrqpd.inference.sandwich import Kernel
+from pyrqpd.inference.uncertainty import Run, as_scheme, bootstrap, kernel_covariance
+from pyrqpd.model import Estimate
+from pyrqpd.options import Panel, check_choice, check_count, check_flag
+from pyrqpd.solver.problem import Floats, Limits
+from pyrqpd.solver.stacked import indicators
+from pyrqpd.streams import Rng
+from pyrqpd.summary import Summary
+from pyrqpd.tuning import LambdaSelection
+
+
+class Fit:
+    """What `rqpd` returns. Printing it gives R's text. Whatever has a row for each row of the data is in
+    the data's order.
+
+    Attributes
+    ----------
+    call : str
+        The call as printed, with a comment if rows were dropped.
+    lambda_selection : LambdaSelection or None
+        The cross-validation behind ``lambda_="cv"``.
+    """
+
+    def __init__(
+        self, call: str, estimate: Estimate, recipe: Recipe, selection: LambdaSelection | None
+    ) -> None:
+        self.call, self.lambda_selection = call, selection
+        self._estimate, self._recipe, self._design = estimate, recipe, estimate.model.design
+
+    @property
+    def formula(self) -> str:
+        """The formula, as R prints it."""
+        return self._recipe.formula
+
+    @property
+    def panel(self) -> Panel:
+        """The model's options. After ``lambda_="cv"`` they hold the lambda that was used."""
+        return self._estimate.model.panel
+
+    @property
+    def control(self) -> Limits:
+        """The solver's limits."""
+        return self._estimate.model.control
+
+    @cached_property
+    def coef(self) -> pd.Series:
+        """The coefficients with R's names and order: each tau's terms, then the unit effects."""
+        model, values = self._estimate.model, np.r_[self._estimate.beta.ravel(), self._estimate.alpha.ravel()]
+        return pd.Series(values, pd.Index(model.names).append(model.effect_names))
+
+    @property
+    def coefficients(self) -> pd.Series:
+        """The same as `coef`."""
+        return self.coef
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The coefficients, term by tau."""
+        return self._by_tau(self._estimate.beta.T, pd.Index(self._design.columns, name="term"))
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """The unit effects, unit by tau. A joint fit's columns are equal, and a CRE fit has no rows."""
+        alpha = self._estimate.alpha
+        by_tau = np.broadcast_to(alpha, (len(self.panel.taus), alpha.shape[1]))
+        return self._by_tau(by_tau.T, self._design.units[: alpha.shape[1]])
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The fitted quantiles, row by tau."""
+        return self._by_tau(self._design.in_data_order(self._estimate.fitted().T), self._design.index)
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """The response less the fitted quantiles, row by tau."""
+        return self._by_tau(self._design.in_data_order(self._estimate.residuals().T), self._design.index)
+
+    @property
+    def residuals(self) -> Floats:
+        """R's stacked vector: each tau's weighted residuals, then the penalty rows."""
+        return self._estimate.stacked_residuals()
+
+    @property
+    def X(self) -> Floats:
+        """The design matrix, without the unit effects or the CRE columns."""
+        return self._design.in_data_order(np.delete(self._design.X, self._recipe.cre_columns, axis=1))
+
+    @property
+    def Z(self) -> sparse.csr_array:
+        """The unit indicators, or the CRE columns."""
+        design = self._design
+        if self.panel.has_effects:
+            return indicators(design.in_data_order(design.unit_of_row), len(design.sizes))
+        return sparse.csr_array(design.in_data_order(design.X[:, self._recipe.cre_columns]))
+
+    @property
+    def y(self) -> pd.Series:
+        """The response."""
+        return pd.Series(
+            self._design.in_data_order(self._design.y), self._design.index, name=self._design.response
+        )
+
+    @property
+    def ids(self) -> pd.Series:
+        """Each row's unit."""
+        design = self._design
+        return pd.Series(design.units.take(design.in_data_order(design.unit_of_row)), design.index)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return len(self._design.y)
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows left out for missing values or a weight of zero."""
+        return self._design.n_dropped
+
+    @property
+    def rank(self) -> int:
+        """As in R, the number of coefficients, effects included, that are above `ztol` in size."""
+        return sum(
+            int((np.abs(part) > self.panel.ztol).sum())
+            for part in (self._estimate.beta, self._estimate.alpha)
+        )
+
+    @property
+    def objective(self) -> float:
+        """The minimised objective. For quantiles fitted alone, the sum of theirs."""
+        return self._estimate.objective
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver reached the optimum."""
+        return self._estimate.converged
+
+    @property
+    def it(self) -> int:
+        """The solver's iterations. For quantiles fitted alone, the most that one took."""
+        return self._estimate.iterations
+
+    @property
+    def ierr(self) -> int:
+        """quantreg's code: 17 after a numerical breakdown, else 0, as in R even if `maxiter` was reached."""
+        return self._estimate.error_code
+
+    def summary(
+        self,
+        se: str | Kernel = "boot",
+        covariance: bool = False,
+        R: int = 200,
+        bsmethod: str | Scheme = "wxy",
+        *,
+        rng: Rng = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        debias: bool = False,
+    ) -> Summary:
+        """Standard errors, with intervals and tests built on them.
+
+        Parameters
+        ----------
+        se
+            "boot" for a bootstrap; "kernel", or a `Kernel`, for the sandwich formula.
+        covariance
+            Accepted as in R. The summary has its `cov` either way.
+        R
+            The number of replicates.
+        bsmethod
+            "wxy" (rqpd's), "wild" or "pairs"; or `Weighted`, `Wild` or `Pairs` with options.
+        rng
+            A seed, a NumPy Generator, or an `rcompat.RRandom` for R's stream. A seed gives the same draws
+            whatever `n_jobs`, and a larger `R` extends them.
+        n_jobs
+            The number of workers. None lets the library choose; 1 means one core, BLAS included.
+        progress
+            Whether to show a progress bar. None shows one on long work in a terminal or a notebook.
+        checkpoint
+            A file in which to save finished replicates. The same call resumes from it.
+        debias
+            Whether to correct the bias of short panels, and include the noise of the correction.
+        """
+        check_flag("covariance", covariance)
+        check_flag("debias", debias)
+        estimate, rdf = self._estimate, self.nobs - self.rank
+        if isinstance(se, Kernel) or check_choice("se", se, ("boot", "kernel")) == "kernel":
+            if debias or checkpoint is not None or bsmethod != "wxy":
+                raise ValueError(
+                    "se='kernel' draws nothing, so bsmethod, checkpoint and debias do not apply. Its "
+                    "form for dependent data is se=Kernel(dependence=True)."
+                )
+            return Summary(
+                self.call, estimate, rdf, kernel_covariance(estimate, Kernel() if isinstance(se, str) else se)
+            )
+        run = Run(check_count("R", R, 2), rng, n_jobs, progress, checkpoint)
+        return Summary(
+            self.call,
+            estimate,
+            rdf,
+            bootstrap(estimate, as_scheme(bsmethod), self._recipe.column, Plain(), run),
+        )
+
+    def __repr__(self) -> str:
+        coef = pd.Series(self._estimate.beta.ravel(), self._estimate.model.names)
+        printed = text.fit_text(self.call, coef, self.nobs, self.nobs - self.rank)
+        return printed if self.converged else f"{printed}\n\nThe solver did not converge."
+
+    def _by_tau(self, values: Floats, index: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame(values, index, pd.Index(self.panel.taus, name="tau"), copy=True)

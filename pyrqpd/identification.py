@@ -1,0 +1,95 @@
+"""Refuse models whose coefficients the data cannot determine."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyrqpd.errors import DataError
+from pyrqpd.model import Model
+from pyrqpd.solver.basis import dependent_columns, moments
+from pyrqpd.solver.problem import Floats
+
+#: Variation within units below this share of a column's size is rounding.
+_ROUNDING = 1e-11
+
+
+def unit_level_columns(model: Model) -> list[int]:
+    """The columns, apart from the intercept, that are constant within units."""
+    summary = model.problems[0].derived(moments)
+    constant = np.linalg.norm(summary.within, axis=0) <= _ROUNDING * np.linalg.norm(summary.total, axis=0)
+    return [j for j in np.flatnonzero(constant).tolist() if j >= model.design.has_intercept]
+
+
+def collinear_columns(model: Model) -> dict[int, list[int]]:
+    """Map each column that earlier ones explain to those columns."""
+    total = model.problems[0].derived(moments).total
+    return dependent_columns(total, np.linalg.norm(total, axis=0))
+
+
+def absorbed_columns(model: Model) -> dict[int, list[int]]:
+    """Map each column that unit effects and earlier columns explain, an intercept too, to those."""
+    within = model.problems[0].derived(moments).within.copy()
+    within[:, unit_level_columns(model)] = 0
+    return dependent_columns(within, np.linalg.norm(within, axis=0))
+
+
+def unidentified_columns(model: Model) -> list[int]:
+    """Columns to leave out so that the rest can be estimated."""
+    return sorted({*collinear_columns(model), *_absorbed_slopes(model)})
+
+
+def check_identified(model: Model) -> None:
+    """Raise an error that names the columns at fault."""
+    design, free = model.design, model.panel.unpenalized
+    n_rows, n_columns = design.X.shape
+    n_free = n_columns + (len(design.sizes) - design.has_intercept) * free
+    if n_free > n_rows:
+        raise DataError(
+            f"The model has more coefficients than rows: {n_free} for each quantile"
+            f"{', unit effects included,' if free else ''} and {n_rows} rows. Use fewer terms or more data."
+        )
+    if not n_columns and not model.panel.has_effects:
+        raise DataError("The model has no coefficients. Add a term or the intercept to the formula.")
+    _check_magnitude(model.design.X, design.columns)
+    if free and (constant := unit_level_columns(model)):
+        raise DataError(
+            f"With lambda_=0, a column that does not vary within units is absorbed by the effects: "
+            f"{_listed([design.columns[j] for j in constant])}. Remove it, or use lambda_ > 0 or "
+            "method='cre'."
+        )
+    if collinear := collinear_columns(model):
+        causes = _causes(collinear, design.columns)
+        raise DataError(f"The columns are collinear: {causes}. Remove one column from each such set.")
+    if absorbed := _absorbed_slopes(model):
+        raise DataError(
+            f"With lambda_=0, these columns are collinear within units, and so absorbed by the effects: "
+            f"{_causes(absorbed, design.columns)}. Remove one column from each such set, or use lambda_ > 0."
+        )
+
+
+def _absorbed_slopes(model: Model) -> dict[int, list[int]]:
+    found = absorbed_columns(model) if model.panel.unpenalized else {}
+    return {j: others for j, others in found.items() if j >= model.design.has_intercept}
+
+
+def _check_magnitude(X: Floats, columns: tuple[str, ...]) -> None:
+    for name, column in zip(columns, X.T, strict=True):
+        with np.errstate(over="ignore", under="ignore"):
+            size = column @ column
+        if not 1e-200 < size < 1e200 and column.any():
+            raise DataError(
+                f"The values of {name!r} are too large or too small to square. Rescale the column."
+            )
+
+
+def _causes(dependent: dict[int, list[int]], columns: tuple[str, ...]) -> str:
+    causes = [
+        f"{columns[j]!r} is "
+        + (f"a combination of {_listed([columns[k] for k in others])}" if others else "zero in every row")
+        for j, others in dependent.items()
+    ]
+    return "; ".join(causes[:5]) + (f"; and {len(causes) - 5} more" if len(causes) > 5 else "")
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:10])) + (f" and {len(names) - 10} more" if len(names) > 10 else "")

@@ -1,0 +1,1 @@
+"""Resampling schemes, standard errors, intervals and tests."""

@@ -1,0 +1,121 @@
+"""One bootstrap, as a function from uniform numbers to replicates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyrqpd.inference.resampler import Resampler
+from pyrqpd.model import Coefficients, Estimate, Model, Sample
+from pyrqpd.solver.basis import moments, triangle, triangular_factor, unit_means
+from pyrqpd.solver.problem import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    """Consecutive replicates. The effects are kept as sums, so memory does not grow with R times units."""
+
+    #: Replicate by number. A row is NaN where the sample cannot determine the coefficients.
+    draws: Floats
+    converged: NDArray[np.bool_]
+    #: For each effect: how many replicates estimate it, and the sums of their errors and squared errors.
+    effect_sums: Floats
+
+    @classmethod
+    def join(cls, parts: Sequence[Replicates]) -> Replicates:
+        """Several runs of replicates as one."""
+        draws, converged = (
+            np.concatenate([getattr(p, name) for p in parts]) for name in ("draws", "converged")
+        )
+        return cls(draws, converged, sum((part.effect_sums for part in parts[1:]), parts[0].effect_sums))
+
+    def effect_errors(self) -> Floats:
+        """The standard deviation of each effect's draws."""
+        count, total, squares = self.effect_sums
+        count = np.where(count > 1, count, np.nan)
+        return np.sqrt(np.maximum(squares - total**2 / count, 0) / (count - 1))
+
+
+class Statistic(Protocol):
+    """What is recorded of each replicate."""
+
+    @property
+    def solves(self) -> int:
+        """The work of one replicate, in fits of the whole model."""
+
+    def identity(self) -> tuple[object, ...]:
+        """Strings, numbers and arrays that tell it from other statistics."""
+
+    def __call__(self, model: Model, sample: Sample, found: Coefficients) -> tuple[Floats, NDArray[np.bool_]]:
+        """The numbers, member by number, and whether any further fits converged."""
+
+
+@dataclass(frozen=True)
+class Plain:
+    """The coefficients themselves."""
+
+    with_effects: bool = False
+    solves = 1
+
+    def identity(self) -> tuple[object, ...]:
+        """Its name and option."""
+        return "plain", self.with_effects
+
+    def __call__(self, model: Model, sample: Sample, found: Coefficients) -> tuple[Floats, NDArray[np.bool_]]:
+        """Each tau's coefficients in turn, then any effects."""
+        parts = [found.beta]
+        if self.with_effects:
+            drawn = sample.unit_weights is None or sample.unit_weights[:, None, : found.alpha.shape[2]] > 0
+            parts.append(np.where(drawn, found.alpha, np.nan))
+        return np.hstack([part.reshape(len(part), -1) for part in parts]), found.converged
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A replicate depends on its own uniforms alone, whichever others share its batch or its worker."""
+
+    #: Its model's backend is settled: not "auto".
+    estimate: Estimate
+    resampler: Resampler
+    statistic: Statistic
+
+    def __call__(self, uniforms: Floats) -> Replicates:
+        """One replicate for each row of `uniforms`."""
+        model, sample = self.estimate.model, self.resampler.sample(uniforms)
+        found = model.solve(sample, self.resampler.guess)
+        draws, converged = self.statistic(model, sample, found)
+        determined = is_determined(model, sample)
+        draws[~determined] = np.nan
+        estimated = np.broadcast_to(determined[:, None, None], found.alpha.shape)
+        if sample.unit_weights is not None and model.panel.has_effects:
+            estimated = estimated & (sample.unit_weights > 0)[:, None]
+        errors = np.where(estimated, found.alpha - self.estimate.alpha, 0)
+        sums = np.array([part.sum(axis=0).ravel() for part in (estimated, errors, errors**2)], dtype=float)
+        return Replicates(draws, (found.converged & converged) | ~determined, sums)
+
+
+def is_determined(model: Model, sample: Sample) -> NDArray[np.bool_]:
+    """For each member, whether the units that it leaves out take the last variation in some column along."""
+    if sample.unit_weights is None:
+        return np.ones(len(sample.y), bool)
+    present, design = sample.unit_weights > 0, model.design
+    if present.all() or not design.columns:
+        return np.ones(len(present), bool)
+    summary = model.problems[0].derived(moments)
+    if model.panel.unpenalized:
+        X, starts, whole = (
+            design.X[:, design.has_intercept :],
+            design.starts,
+            summary.within[:, design.has_intercept :],
+        )
+        means, whole = unit_means(X, starts), triangle(whole)
+    else:
+        X, starts, means, whole = design.X, None, summary.means, summary.total
+    factors = np.array(
+        [triangular_factor(X, starts, means, np.repeat(units, design.sizes)) for units in present * 1.0]
+    )
+    return np.linalg.svd(factors @ np.linalg.inv(whole), compute_uv=False).min(axis=1, initial=1) > 1e-6

@@ -1,0 +1,44 @@
+"""The least-squares estimate that stands beside the quantiles."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from pyrqpd.identification import absorbed_columns
+from pyrqpd.model import Model
+from pyrqpd.solver.basis import centred_pieces, triangle, triangular_factor, unit_means
+
+
+def mean_effect(model: Model) -> pd.DataFrame:
+    """The within estimate, or for CRE least squares on the same columns, with errors clustered by unit.
+
+    The variance has the factor N / (N - 1) for N units. Columns that the effects absorb get NaN.
+    """
+    design, starts = model.design, model.problems[0].starts
+    X, y, n_units = design.X, design.y, len(design.sizes)
+    weights = np.ones(len(y)) if design.weights is None else design.weights
+    means, absorbed = np.zeros((0, X.shape[1])), absorbed_columns(model) if starts is not None else {}
+    if starts is not None:
+        means = unit_means(X, starts, weights)
+        y = y - np.repeat(unit_means(y[:, None], starts, weights)[:, 0], design.sizes)
+    kept = [j for j in range(X.shape[1]) if j not in absorbed]
+    table = pd.DataFrame(np.nan, pd.Index(design.columns, name="term"), ["Value", "Std. Error"])
+    if not kept:
+        return table
+    factor = triangle(triangular_factor(X, starts, means, weights)[:, kept]), False
+    beta, unit = np.zeros(len(kept)), design.unit_of_row
+    for _ in range(3):  # the later passes refine the solution, and give the scores at it
+        scores = np.zeros((n_units, len(kept)))
+        for rows, piece in centred_pieces(X, starts, means):
+            x, firsts = piece[:, kept], np.flatnonzero(np.diff(unit[rows], prepend=-1))
+            scores[unit[rows][firsts]] += np.add.reduceat(
+                x * (weights[rows] * (y[rows] - x @ beta))[:, None], firsts
+            )
+        influence = linalg.cho_solve(factor, scores.T)
+        beta += influence.sum(axis=1)
+    errors = np.sqrt((influence**2).sum(axis=1) * (n_units / (n_units - 1) if n_units > 1 else np.nan))
+    table.iloc[kept] = np.column_stack([beta, errors])
+    table.iloc[sorted({j for others in absorbed.values() for j in others})] = np.nan
+    return table

@@ -1,0 +1,160 @@
+"""The kernel estimate of the asymptotic covariance (Lamarche and Parker's Theorems 2 and 5)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from pyrqpd.errors import DataError
+from pyrqpd.identification import absorbed_columns
+from pyrqpd.inference.residuals import scores, spread
+from pyrqpd.model import Model
+from pyrqpd.options import check_flag, check_number
+from pyrqpd.solver.basis import moments
+from pyrqpd.solver.problem import Floats
+
+_PIECE_ROWS = 50_000
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Standard errors from the sandwich formula, ``se="kernel"``. They need long panels.
+
+    Parameters
+    ----------
+    dependence
+        Whether to allow any dependence within units, by summing scores over each unit. This needs many
+        units. The default is False with unit effects and True for ``method="cre"``.
+    bandwidth
+        The Gaussian kernel's standard deviation, in units of the response. The default follows Hall and
+        Sheather's rule.
+    """
+
+    dependence: bool | None = None
+    bandwidth: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.dependence is not None:
+            check_flag("dependence", self.dependence)
+        if self.bandwidth is not None and check_number("bandwidth", self.bandwidth) == 0:
+            raise ValueError("bandwidth must be above 0; leave it out for the default.")
+
+
+class Sandwich:
+    """inverse(H) V inverse(H) for all quantiles together, with the effects concentrated out.
+
+    The score of quantile k in a row is `a[k] x - b[k] G[k]`. Here a holds the weighted signs, b sums them
+    over the quantiles that share k's effects, and G is the unit's density-weighted mean of x.
+    Coefficients that only the penalty identifies, such as the intercept, get NaN.
+    """
+
+    def __init__(self, model: Model, options: Kernel) -> None:
+        self._model, self._bandwidth = model, options.bandwidth
+        design, panel = model.design, model.panel
+        self._clustered = not panel.has_effects if options.dependence is None else options.dependence
+        if self._clustered and len(design.sizes) < 2:
+            raise DataError("Standard errors that allow dependence within units need at least two units.")
+        n_taus, n_columns = len(panel.taus), len(design.columns)
+        self._shared = np.ones((n_taus, n_taus)) if panel.shares_effects else np.eye(n_taus)
+        self._solved, self._known = np.ones((2, n_taus, n_columns), bool)
+        self._origin = np.zeros(n_columns)
+        if panel.has_effects:
+            absorbed = absorbed_columns(model)
+            self._solved[: 1 if panel.shares_effects else None, list(absorbed)] = False
+            self._known[:, [j for column, others in absorbed.items() for j in (column, *others)]] = False
+            if design.has_intercept or not panel.joint or n_taus == 1:
+                self._origin[design.has_intercept :] = (
+                    model.problems[0].derived(moments).means.mean(axis=0)[design.has_intercept :]
+                )
+
+    def covariance(self, residuals: Floats, frequency: Floats | None = None) -> Floats:
+        """For residuals, tau by row, of a sample that holds each unit `frequency` times."""
+        model, design = self._model, self._model.design
+        frequency = np.ones(len(design.sizes)) if frequency is None else frequency
+        times = np.repeat(frequency, design.sizes)
+        weights = np.ones(len(times)) if design.weights is None else design.weights
+        hessian, G = self._hessian(residuals, weights, times)
+        if self._clustered:
+            meat = self._clustered_meat(residuals, G, weights, frequency)
+        else:
+            meat = self._independent_meat(G, weights**2 * times)
+        solved = np.ix_(self._solved.ravel(), self._solved.ravel())
+        scale = np.outer(*[np.sqrt(np.abs(hessian[solved].diagonal())) + 1e-150] * 2)
+        covariance = np.full((len(model.names),) * 2, np.nan)
+        values, vectors = np.linalg.eigh(hessian[solved] / scale)
+        if values.min(initial=1) > 1e-13:
+            bread = (vectors / values) @ vectors.T / scale
+            covariance[solved] = bread @ meat[solved] @ bread
+        covariance[~self._known.ravel()] = covariance[:, ~self._known.ravel()] = np.nan
+        return covariance
+
+    def errors(self, residuals: Floats, frequency: Floats | None = None) -> Floats:
+        """The square roots of the covariance's diagonal."""
+        return np.sqrt(np.abs(self.covariance(residuals, frequency).diagonal()))
+
+    def _hessian(self, residuals: Floats, weights: Floats, times: Floats) -> tuple[Floats, Floats]:
+        """H, and G as unit by tau by column."""
+        model, firsts = self._model, self._model.design.starts[:-1]
+        blocks, sums, mass = [], [], []
+        for block, tau, share in zip(residuals, model.panel.taus, model.tauw, strict=True):
+            h = self._bandwidth or _hall_sheather(block[times > 0], tau)
+            q = (
+                share
+                * weights
+                * times
+                * np.exp(-0.5 * np.minimum(np.abs(block / h), 30) ** 2)
+                / (h * np.sqrt(2 * np.pi))
+            )
+            blocks.append(self._gram(q))
+            sums.append(self._unit_sums(q))
+            mass.append(np.add.reduceat(q, firsts))
+        C, D = np.stack(sums, axis=1), (self._shared @ mass).T[:, :, None]
+        G = np.divide(C, D, out=np.zeros_like(C), where=(D > 0) & model.panel.has_effects)
+        return linalg.block_diag(*blocks) - self._by_block(self._shared) * (_flat(G).T @ _flat(C)), G
+
+    def _independent_meat(self, G: Floats, squares: Floats) -> Floats:
+        taus, shared = np.array(self._model.panel.taus), self._shared
+        W = (np.minimum.outer(taus, taus) - np.outer(taus, taus)) * np.outer(
+            self._model.tauw, self._model.tauw
+        )
+        cross = self._by_block(W @ shared) * np.tile(self._unit_sums(squares).T @ _flat(G), (len(taus), 1))
+        counts = np.add.reduceat(squares, self._model.design.starts[:-1])
+        of_means = self._by_block(shared @ W @ shared) * (_flat(G).T * counts @ _flat(G))
+        return np.kron(W, self._gram(squares)) - cross - cross.T + of_means
+
+    def _clustered_meat(self, residuals: Floats, G: Floats, weights: Floats, frequency: Floats) -> Floats:
+        a = scores(residuals, self._model.panel.taus) * self._model.tauw[:, None] * weights
+        b = self._shared @ np.add.reduceat(a, self._model.design.starts[:-1], axis=1)
+        of_unit = _flat(np.stack([self._unit_sums(block) for block in a], axis=1) - b.T[:, :, None] * G)
+        return of_unit.T * frequency @ of_unit * len(of_unit) / (len(of_unit) - 1)
+
+    def _by_block(self, matrix: Floats) -> Floats:
+        return matrix.repeat(len(self._origin), axis=0).repeat(len(self._origin), axis=1)
+
+    def _gram(self, weights: Floats) -> Floats:
+        X, gram = self._model.design.X, np.zeros((len(self._origin),) * 2)
+        for first in range(0, len(X), _PIECE_ROWS):
+            piece = X[first : first + _PIECE_ROWS] - self._origin
+            gram += piece.T * weights[first : first + _PIECE_ROWS] @ piece
+        return gram
+
+    def _unit_sums(self, weights: Floats) -> Floats:
+        design = self._model.design
+        sums = np.empty((len(design.sizes), len(self._origin)))
+        for j, origin in enumerate(self._origin):
+            sums[:, j] = np.add.reduceat((design.X[:, j] - origin) * weights, design.starts[:-1])
+        return sums
+
+
+def _flat(array: Floats) -> Floats:
+    return array.reshape(len(array), -1)
+
+
+def _hall_sheather(residuals: Floats, tau: float) -> float:
+    """Half the width of Hall and Sheather's window of quantiles, for normal errors of this spread."""
+    z = special.ndtri(tau)
+    width = (1.96**2 * 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1) / len(residuals)) ** (1 / 3)
+    width = min(width, 0.9 * tau, 0.9 * (1 - tau))
+    return float(spread(residuals) * (special.ndtri(tau + width) - special.ndtri(tau - width)) / 2) or 1e-150

@@ -1,0 +1,118 @@
+"""From a fit to the arrays that a summary reports."""
+
+from __future__ import annotations
+
+import copy
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyrqpd.errors import ConvergenceWarning, DataError, ModelWarning, PyrqpdWarning, warn
+from pyrqpd.inference import runner, studentized
+from pyrqpd.inference.job import Job, Replicates, Statistic
+from pyrqpd.inference.resampler import ColumnReader, Scheme
+from pyrqpd.inference.residuals import exact_residuals
+from pyrqpd.inference.sandwich import Kernel, Sandwich
+from pyrqpd.inference.unit_schemes import Pairs, Weighted
+from pyrqpd.inference.wild import Wild
+from pyrqpd.model import Estimate
+from pyrqpd.options import check_choice
+from pyrqpd.solver.problem import Floats
+from pyrqpd.streams import Rng, Source, as_source
+
+_SCHEMES: dict[str, Scheme] = {"wxy": Weighted(), "wild": Wild(), "pairs": Pairs()}
+
+
+def as_scheme(bsmethod: str | Scheme) -> Scheme:
+    """The scheme that a name stands for."""
+    if isinstance(bsmethod, Weighted | Wild | Pairs):
+        return bsmethod
+    return _SCHEMES[check_choice("bsmethod, unless Weighted(), Wild() or Pairs(),", bsmethod, _SCHEMES)]
+
+
+@dataclass(frozen=True)
+class Run:
+    """How many replicates to draw, and how."""
+
+    count: int
+    rng: Rng = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    """A finished bootstrap, with all that is needed to draw the same samples again."""
+
+    job: Job
+    scheme: Scheme
+    #: As it stood before the first replicate.
+    source: Source
+    run: Run
+    replicates: Replicates
+
+    @property
+    def usable(self) -> np.ndarray:
+        """Which replicates have an estimate."""
+        return np.asarray(np.isfinite(self.replicates.draws[:, : self.job.estimate.beta.size]).all(axis=1))
+
+    @cached_property
+    def studentizing(self) -> Floats:
+        """For each replicate and coefficient, the fit's kernel standard error over the replicate's."""
+        estimate = self.job.estimate
+        dependence = self.scheme.dependence if isinstance(self.scheme, Wild) else True
+        sandwich = Sandwich(estimate.model, Kernel(dependence))
+        job, run = replace(self.job, statistic=studentized.KernelErrors(sandwich)), self.run
+        again = runner.run(
+            job, run.count, copy.deepcopy(self.source), n_jobs=run.n_jobs, progress=run.progress
+        )
+        return studentized.rescaling(sandwich.errors(estimate.residuals()), again.draws)
+
+
+def bootstrap(
+    estimate: Estimate, scheme: Scheme, column: ColumnReader, statistic: Statistic, run: Run
+) -> Bootstrap:
+    """Draw the replicates, and say what went wrong in any of them."""
+    settled = replace(estimate, model=estimate.model.for_solves(run.count * statistic.solves))
+    job = Job(settled, scheme.bind(estimate, column), statistic)
+    source = as_source(run.rng)
+    start = copy.deepcopy(source)
+    found = runner.run(
+        job, run.count, source, n_jobs=run.n_jobs, progress=run.progress, checkpoint=run.checkpoint
+    )
+    result = Bootstrap(job, scheme, start, replace(run, rng=None, checkpoint=None), found)
+    for category, message in troubles(result):
+        warn(message, category)
+    return result
+
+
+def troubles(result: Bootstrap) -> list[tuple[type[PyrqpdWarning], str]]:
+    """What a reader of these standard errors must be told."""
+    count = result.run.count
+    found: list[tuple[type[PyrqpdWarning], str]] = []
+    if unconverged := int((~result.replicates.converged).sum()):
+        message = f"{unconverged} of {count} replicates did not converge. Raise maxiter in sfn_control()."
+        found.append((ConvergenceWarning, message))
+    if lost := count - int(result.usable.sum()):
+        message = (
+            f"{lost} of {count} replicates have no estimate and are left out. This happens when a column "
+            "varies in so few units that a resample misses them all; remove it, or use bsmethod='wild'."
+        )
+        if count - lost < 2:
+            raise DataError(message)
+        found.append((ModelWarning, message))
+    return found
+
+
+def kernel_covariance(estimate: Estimate, options: Kernel) -> Floats:
+    """The sandwich covariance of the coefficients."""
+    covariance = Sandwich(estimate.model, options).covariance(exact_residuals(estimate))
+    if np.isnan(covariance).all():
+        raise DataError(
+            "se='kernel' has nothing to estimate: no column varies within units among the rows near the fit. "
+            "Use se='boot', or a wider Kernel(bandwidth=)."
+        )
+    return covariance

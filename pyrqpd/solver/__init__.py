@@ -1,0 +1,1 @@
+"""Frisch-Newton for panel quantile regression: arrays in, arrays out."""

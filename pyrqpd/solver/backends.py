@@ -1,0 +1,77 @@
+"""Which kernel solves a batch."""
+
+from __future__ import annotations
+
+import importlib
+import os
+from pathlib import Path
+
+from pyrqpd.solver import presolve
+from pyrqpd.solver.problem import Batch, Limits, Problem, Solution
+
+BACKENDS = ("auto", "numpy", "numba", "r")
+
+#: NumPy work, in seconds, that repays importing Numba and loading its kernel, or compiling it.
+_LOAD_SECONDS, _COMPILE_SECONDS = 1.5, 20.0
+#: With more slopes than this, BLAS beats the vector lanes at forming the normal equations.
+_MOST_SLOPES = 40
+
+
+def solve(backend: str, problem: Problem, batch: Batch, limits: Limits) -> Solution:
+    """Solve every member of the batch."""
+    backend = choose(backend, problem, len(batch))
+    kernel = importlib.import_module(f"pyrqpd.solver.{backend}_kernel").solve
+    return (
+        kernel(problem, batch, limits) if backend == "r" else presolve.solve(kernel, problem, batch, limits)
+    )
+
+
+def check(backend: str) -> None:
+    """Refuse a backend that is unknown or not installed."""
+    if backend not in BACKENDS:
+        raise ValueError(f"backend must be one of {', '.join(map(repr, BACKENDS))}; got {backend!r}.")
+    if backend == "numba" and not _numba_imports():
+        raise ImportError("backend='numba' needs Numba: run `pip install numba`, or use backend='numpy'.")
+    if backend == "r":
+        importlib.import_module("rcompat.session").require("quantreg")
+
+
+def choose(backend: str, problem: Problem, solves: int) -> str:
+    """Resolve "auto" for a job of so many solves.
+
+    The choice ignores what the process has loaded already, so that a call repeats to the last bit.
+    """
+    if backend != "auto":
+        return backend
+    seconds = solves * numpy_seconds(problem)
+    suits = (
+        solves >= 4 and len(problem.taus) * problem.X.shape[1] <= _MOST_SLOPES and not presolve.pays(problem)
+    )
+    repays = seconds > _COMPILE_SECONDS or (seconds > _LOAD_SECONDS and _is_compiled())
+    return "numba" if suits and repays and _numba_imports() else "numpy"
+
+
+def numpy_seconds(problem: Problem) -> float:
+    """A rough time for one solve by the NumPy kernel."""
+    (n, p), n_taus = problem.X.shape, len(problem.taus)
+    return 1e-9 * (
+        (n * n_taus + problem.n_units) * (500 + 60 * p) + 0.7 * problem.n_units * (n_taus * p) ** 2
+    )
+
+
+def _numba_imports() -> bool:
+    try:
+        importlib.import_module("numba")
+    except ImportError:  # absent, or built for another NumPy
+        return False
+    return True
+
+
+def _is_compiled() -> bool:
+    """Whether Numba's disk cache holds the current kernel, found out without importing Numba."""
+    source = Path(__file__).with_name("numba_kernel.py")
+    pattern, elsewhere = "numba_kernel.*.nbi", os.environ.get("NUMBA_CACHE_DIR")
+    found = (
+        Path(elsewhere).glob(f"*/{pattern}") if elsewhere else source.parent.glob(f"__pycache__/{pattern}")
+    )
+    return any(index.stat().st_mtime >= source.stat().st_mtime for index in found)

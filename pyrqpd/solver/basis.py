@@ -1,0 +1,149 @@
+"""Well-conditioned coordinates for the columns of X.
+
+Interior-point iterates do not depend on the basis, but their rounding errors do. In this basis the
+columns are orthonormal, and each is split into its unit means and the deviations from them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pyrqpd.solver.problem import Floats, Ints, Problem
+
+_PIECE_ROWS = 16_384
+_WELL_CONDITIONED = 1e-8
+_CONSTANT_WITHIN = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The unit means of X, and triangular factors R with R'R equal to a cross-product."""
+
+    means: Floats
+    within: Floats
+    total: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """`X @ transform` is `means[unit]`, plus `within` in its leading columns."""
+
+    transform: Floats
+    #: Row by column, for the columns that vary within units. Without units, all of them.
+    within: Floats
+    #: Unit by column.
+    means: Floats
+
+
+def unit_means(values: Floats, starts: Ints, weights: Floats | None = None) -> Floats:
+    """Unit by column. Exact for a column that is constant within units."""
+    sizes = np.diff(starts)
+    totals = sizes if weights is None else np.add.reduceat(weights, starts[:-1])
+    means = np.array(values[starts[:-1]])
+    for j in range(values.shape[1]):
+        offsets = values[:, j] - np.repeat(means[:, j], sizes)
+        means[:, j] += (
+            np.add.reduceat(offsets if weights is None else offsets * weights, starts[:-1]) / totals
+        )
+    return means
+
+
+def centred_pieces(X: Floats, starts: Ints | None, means: Floats) -> Iterator[tuple[slice, Floats]]:
+    """X less its unit means, a few rows at a time."""
+    for first in range(0, len(X), _PIECE_ROWS):
+        rows = slice(first, min(first + _PIECE_ROWS, len(X)))
+        if starts is None:
+            yield rows, X[rows]
+        else:
+            sizes: Ints = np.diff(starts.clip(first, first + _PIECE_ROWS))
+            present = np.flatnonzero(sizes)
+            yield rows, (X[rows].T - np.repeat(means[present].T, sizes[present], axis=1)).T
+
+
+def triangle(matrix: Floats) -> Floats:
+    """R of the QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def triangular_factor(X: Floats, starts: Ints | None, means: Floats, weights: Floats | None = None) -> Floats:
+    """R of the centred, weighted X: by Cholesky where that loses nothing, else by QR."""
+
+    def pieces() -> Iterator[Floats]:
+        for rows, piece in centred_pieces(X, starts, means):
+            yield piece if weights is None else piece * np.sqrt(weights[rows, None])
+
+    factor: Floats = np.zeros((X.shape[1], X.shape[1]))
+    gram = sum((piece.T @ piece for piece in pieces()), factor)
+    used = np.flatnonzero(gram.diagonal())
+    norms = np.sqrt(gram.diagonal()[used])
+    correlation = gram[np.ix_(used, used)] / np.outer(norms, norms)
+    if np.linalg.eigvalsh(correlation).min(initial=1) > _WELL_CONDITIONED:
+        factor[np.ix_(used, used)] = np.linalg.cholesky(correlation).T * norms
+        return factor
+    for piece in pieces():
+        factor = triangle(np.vstack([factor, piece]))
+    return factor
+
+
+def moments(problem: Problem) -> Moments:
+    """Summarise X in two passes."""
+    X, starts = problem.X, problem.starts
+    means = np.zeros((0, X.shape[1])) if starts is None else unit_means(X, starts)
+    within = triangular_factor(X, starts, means)
+    total = triangle(np.vstack([within, means * np.sqrt(problem.sizes)[:, None]]))
+    return Moments(means, within, total)
+
+
+def basis(problem: Problem) -> Basis:
+    """Orthonormalise X, then rotate so that whatever is constant within units comes last."""
+    X, summary = problem.X, problem.derived(moments)
+    transform = linalg.solve_triangular(summary.total, np.eye(X.shape[1])) if X.shape[1] else summary.total
+    _, within_share, rotation = np.linalg.svd(summary.within @ transform)
+    transform = transform @ rotation.T
+    varying = transform[:, within_share > _CONSTANT_WITHIN]
+    within = np.empty((len(X), varying.shape[1]))
+    for rows, piece in centred_pieces(X, problem.starts, summary.means):
+        np.matmul(piece, varying, out=within[rows])
+    return Basis(transform, within, summary.means @ transform)
+
+
+def dependent_columns(factor: Floats, norms: Floats, tolerance: float = 1e-9) -> dict[int, list[int]]:
+    """Map each column that earlier columns explain to the ones that explain it.
+
+    `factor` has the cross-product of the columns, and `norms` the size against which each is judged.
+    """
+    scaled = factor / np.where(norms > 0, norms, 1)
+    if (np.abs(scaled.diagonal()) > tolerance).all():
+        return {}
+    kept: list[int] = []
+    dependent = {}
+    for j in range(scaled.shape[1]):
+        q, r = np.linalg.qr(scaled[:, kept])
+        projection = q.T @ scaled[:, j]
+        if np.linalg.norm(scaled[:, j] - q @ projection) > tolerance:
+            kept.append(j)
+        else:
+            shares = np.abs(np.linalg.solve(r, projection))
+            dependent[j] = [k for k, share in zip(kept, shares, strict=True) if share > 1e-6 * shares.max()]
+    return dependent
+
+
+def within_leverage(problem: Problem, weights: Floats | None = None) -> Floats:
+    """Each row's leverage in the weighted X less its unit means, whatever its rank."""
+    X, starts, summary = problem.X, problem.starts, problem.derived(moments)
+    means, factor = summary.means, summary.within
+    if weights is not None:
+        means = means if starts is None else unit_means(X, starts, weights)
+        factor = triangular_factor(X, starts, means, weights)
+    norms = np.linalg.norm(factor, axis=0)
+    norms[norms <= _CONSTANT_WITHIN * np.linalg.norm(summary.total, axis=0)] = np.inf
+    inverse = np.linalg.pinv(factor / norms, rtol=1e-9) / norms[:, None]
+    leverage = np.empty(len(X))
+    for rows, piece in centred_pieces(X, starts, means):
+        whitened = inverse.T @ piece.T
+        leverage[rows] = np.einsum("pn,pn->n", whitened, whitened)
+    return leverage if weights is None else leverage * weights

@@ -1,0 +1,140 @@
+"""A Numba type of four doubles that compiles to vector instructions: one replicate in each lane.
+
+Writing the vectors out, instead of leaving loops to the optimiser, makes a lane's result independent
+of its neighbours and the speed independent of alias analysis. LLVM splits them on narrower CPUs.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import models, overload, register_model
+
+# Numba drops the first parameter of an intrinsic, which its type stubs do not follow.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
+
+WIDTH = 4
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="pyrqpd.lanes")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """The arguments as vectors, with numbers copied to every lane."""
+    vectors = []
+    for kind, value in zip(signature.args, arguments, strict=True):
+        if kind != _LANES:
+            scalar, value = context.cast(builder, value, kind, types.float64), ir.Constant(_VECTOR, None)
+            for lane in range(WIDTH):
+                value = builder.insert_element(value, scalar, ir.IntType(32)(lane))
+        vectors.append(value)
+    return vectors
+
+
+def _element(context: Any, builder: Any, signature: Any, arguments: Any, stride: int) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    return builder.gep(array.data, [builder.mul(index, index.type(stride))])
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(_element(context, builder, signature, arguments, WIDTH), _VECTOR.as_pointer())
+
+
+@intrinsic
+def number(_: Any, array: Any, index: Any) -> Any:
+    """Element `index` of a C-contiguous array of doubles, without the test for a negative index."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_element(context, builder, signature, arguments, 1))
+
+    return types.float64(array, index), emit
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Vector number `index` of a C-contiguous array of doubles."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8, typ=_VECTOR)
+
+    return _LANES(array, index), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write vector number `index` of a C-contiguous array of doubles."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return (types.none(array, index, value), emit) if value == _LANES else None
+
+
+@intrinsic
+def spread(_: Any, value: Any) -> Any:
+    """A number in every lane."""
+    return _LANES(value), lambda *call: _vectors(*call)[0]
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, in one instruction where the CPU has it."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{WIDTH}f64")
+        return builder.call(function, _vectors(context, builder, signature, arguments))
+
+    return _LANES(a, b, c), emit
+
+
+@intrinsic
+def if_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where a > b, and `otherwise` in the rest."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        left, right, *choices = _vectors(context, builder, signature, arguments)
+        return builder.select(builder.fcmp_ordered(">", left, right), *choices)
+
+    return _LANES(a, b, then, otherwise), emit
+
+
+def _define(function: Callable[..., Any], instruction: Callable[..., Any], *aliases: Any) -> None:
+    """Make a Python operator of two arguments work where either is a vector."""
+
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        return _LANES(a, b), lambda *call: instruction(call[1], *_vectors(*call))
+
+    def implementation(a, b):  # type: ignore[no-untyped-def]  # Numba matches it to the bare lambda
+        return (lambda a, b: apply(a, b)) if _LANES in (a, b) else None
+
+    for name in (function, *aliases):
+        overload(name)(implementation)
+
+
+_define(operator.add, lambda builder, a, b: builder.fadd(a, b), operator.iadd)
+_define(operator.sub, lambda builder, a, b: builder.fsub(a, b), operator.isub)
+_define(operator.mul, lambda builder, a, b: builder.fmul(a, b), operator.imul)
+_define(operator.truediv, lambda builder, a, b: builder.fdiv(a, b), operator.itruediv)
+_define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+_define(min, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
