@@ -12,7 +12,7 @@ from pyrqpd.errors import DataError
 from rcompat.formula.errors import some
 from rcompat.formula.levels import as_factor, locate, used_levels
 from rcompat.formula.operators import as_dates
-from rcompat.formula.values import Factor, Floats, Number, Value, labels_of
+from rcompat.formula.values import Floats, Number, Value, labels_of
 
 #: How far from a whole step a time may lie: enough for months typed as 2001.083.
 _TOLERANCE = 0.02
@@ -38,8 +38,8 @@ class Clock:
         uneven = ~(np.abs(steps - np.round(steps)) <= _TOLERANCE)
         if uneven.any() or len(np.unique(np.round(steps))) < len(steps):
             raise DataError(
-                f"The times in {time.name} are not whole steps apart ({some(labels_of(factor.levels[used]))}). "
-                "Number the periods, or give them as an ordered categorical."
+                f"The times in {time.name} ({some(labels_of(factor.levels[used]))}) are not on a grid of "
+                "equal steps, the same in all data. Number the periods, or make them ordered categories."
             )
         per_level = np.zeros(len(factor.levels), np.int64)
         per_level[used] = np.round(steps)
@@ -113,7 +113,7 @@ def _calendar_unit(dates: pd.DatetimeIndex) -> str:
 
 def looks_like_date_code(time: Value) -> bool:
     """Whether numbers such as 202012 and 202101 seem to be neighbours in the calendar."""
-    if isinstance(time, Factor) or not isinstance(time, Number):
+    if not isinstance(time, Number):
         return False
     codes = as_factor(time).levels.to_numpy(float)
     for width, last in ((10, 4), (100, 12), (10_000, 1231)):

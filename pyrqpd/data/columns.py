@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -47,16 +48,16 @@ class Columns:
         names = self.names
         if len(names) > MAX_COLUMNS:
             raise FormulaError(f"The model has {len(names):,} columns; the limit is {MAX_COLUMNS:,}.")
-        if len(set(names)) < len(names):
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise DataError(
-                f"More than one column of the model is named {some({n: 0 for n in names if names.count(n) > 1})}. "
+                f"More than one column of the model is named {some(repeated)}. "
                 "Remove the repeated term, or rename a variable."
             )
 
     def build(
         self,
-        values: dict[str, Value],
-        factors: dict[str, Value],
+        values: Mapping[str, Value],
+        factors: Mapping[str, Value],
         rows: Rows,
         by_unit: Floats | None,
         units: Rows | None,

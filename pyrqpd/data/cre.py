@@ -81,8 +81,8 @@ def _check_balance(groups: Groups, n_periods: int, periods: NDArray[np.int64] | 
     if len(odd := np.flatnonzero(sizes != n_periods)):
         listed = ", ".join(f"{groups.units[i]} has {sizes[i]}" for i in odd[:5])
         raise DataError(
-            f"cre='ad' needs {n_periods} complete rows in every unit, but {len(odd):,} of the units have another "
-            f"number: {listed}. {_USE_MEANS}"
+            f"cre='ad' needs {n_periods} complete rows in every unit, but {len(odd):,} of the units "
+            f"have another number: {listed}. {_USE_MEANS}"
         )
     if periods is not None and groups.periods is not None:
         differs = (groups.periods.reshape(-1, n_periods) != periods).any(axis=1)

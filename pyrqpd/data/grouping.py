@@ -84,6 +84,6 @@ def check_unique_periods(ids: Factor, times: Times, rows: Rows, advice: str = ""
         when = as_factor(time)
         pairs = ", ".join(f"({ids.labels[ids.codes[i]]}, {when.labels[when.codes[i]]})" for i in repeated[:5])
         raise DataError(
-            f"The data have duplicate ({ids.name}, {time.name}) pairs in {len(repeated):,} of their rows, such as "
-            f"{pairs}. Each unit can have one row a period: drop or combine the others.{advice}"
+            f"The data have duplicate ({ids.name}, {time.name}) pairs in {len(repeated):,} of their rows, "
+            f"such as {pairs}. Each unit can have one row a period: drop or combine the others.{advice}"
         )

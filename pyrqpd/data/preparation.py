@@ -11,6 +11,7 @@ import pandas as pd
 from pyrqpd.design import Design
 from pyrqpd.errors import DataError
 from rcompat.formula import FormulaError, Terms, lay_out
+from rcompat.formula.levels import as_factor
 from rcompat.formula.syntax import Node
 from rcompat.formula.values import Floats, Value, labels_of
 
@@ -25,6 +26,7 @@ from .sample import Sample, read_sample, usable_rows
 from .selection import fails_on_missing, read_subset
 from .source import open_source
 from .store import Store
+from .table import Table
 from .text import warn_about_labels
 
 
@@ -80,7 +82,7 @@ def prepare(
         n_dropped=int(np.count_nonzero(chosen)) - len(y),
     )
     given = {role: spec for role, spec in (("time", time), ("weights", weights)) if spec is not None}
-    roles = {role: _column_name(spec, role) for role, spec in given.items()}
+    roles = {role: _column_name(spec, source.table) for role, spec in given.items()}
     plan = Plan(
         parts, columns, sample.memory, Store(source.functions), design.units, by_unit, sample.clock, roles
     )
@@ -89,9 +91,13 @@ def prepare(
     return design, Recipe(parts.text, contrasts, plan, archive)
 
 
-def _column_name(spec: Any, role: str) -> str:
-    """A vector's own name is not trusted: `1 / df.w` is still named "w"."""
-    return spec if isinstance(spec, str) else role
+def _column_name(spec: Any, table: Table) -> str | None:
+    """The column that an argument is, if any. A name alone proves nothing: `1 / df.w` is named "w"."""
+    if isinstance(spec, str):
+        return spec
+    if isinstance(spec, pd.Series) and spec.name in table.keys and spec.name not in table.duplicated:
+        return spec.name if spec.equals(table.get(spec.name)) else None
+    return None
 
 
 def _used(parts: Parts) -> list[Node]:
@@ -128,6 +134,8 @@ def _plan_columns(
     if parts.correlated is not None and cre is not None:
         layout = lay_out(parts.correlated, sample.values, rows, contrasts, intercept=True)
         correlated = plan_correlated(layout, cre, groups)
+    for factor in sample.factors.values():
+        warn_about_labels(as_factor(factor), rows, "levels")
     treatment = dict.fromkeys(sample.factors, "contr.treatment")
     dummies = lay_out(parts.factors, sample.factors, rows, treatment, intercept=True)
     columns = Columns(intercept, regressors, correlated, dummies)
@@ -139,8 +147,8 @@ def _check_size(columns: Columns, groups: Groups, absorb: bool) -> None:
     count = len(columns.names) + (len(groups.units) - columns.intercept) * absorb
     if count > len(groups.rows):
         raise DataError(
-            f"The model has more coefficients ({count:,}{', the unpenalized effects included' * absorb}) than "
-            f"rows ({len(groups.rows):,}). Use fewer terms, or factors with fewer levels."
+            f"The model has more coefficients ({count:,}{', the unpenalized effects included' * absorb}) "
+            f"than rows ({len(groups.rows):,}). Use fewer terms, or factors with fewer levels."
         )
 
 

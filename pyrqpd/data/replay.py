@@ -56,8 +56,8 @@ class Plan:
     #: The CRE columns, a row for each unit.
     by_unit: Floats | None
     clock: Clock | None
-    #: The names under which new data hold "time" and "weights", where the model has them.
-    roles: dict[str, str]
+    #: The columns of "time" and "weights", where the model has them; `None` for a bare vector.
+    roles: dict[str, str | None]
 
 
 def replay(plan: Plan, newdata: Any, response: bool) -> NewRows:
@@ -65,16 +65,36 @@ def replay(plan: Plan, newdata: Any, response: bool) -> NewRows:
     data, parts, columns = _NewData(plan, read_table(newdata)), plan.parts, plan.columns
     needed = columns.regressors.variables
     values = data.values([node for node in parts.regressors.variables if node.text in needed])
-    factors = {k: blanks_as_missing(as_factor(v)) for k, v in data.values([*parts.factors.variables]).items()}
+    factors: dict[str, Value] = {
+        k: blanks_as_missing(as_factor(v)) for k, v in data.values([*parts.factors.variables]).items()
+    }
     y = data.values([parts.response])[parts.response.text].floats().copy() if response else None
+    values, factors = _excuse_incomplete_rows(columns, values, factors)
     ids = data.ids
     unit = ids.spread(locate(ids.levels, plan.units), np.intp(-1))
     by_unit, source = (
         (None, None) if columns.correlated is None else data.correlated(columns.correlated, unit)
     )
     X = columns.build(values, factors, np.arange(len(unit)), by_unit, source)
-    levels = ids.levels.astype(object).insert(len(ids.levels), None) if ids.missing().any() else ids.levels
-    return NewRows(X, unit, levels[ids.codes].rename(parts.unit.text), y, data.table.index)
+    return NewRows(X, unit, _labels(ids).rename(parts.unit.text), y, data.table.index)
+
+
+def _labels(ids: Factor) -> pd.Index:
+    if not ids.missing().any():
+        return ids.levels[ids.codes]
+    return pd.Index(np.append(ids.levels.to_numpy(object), [None])[ids.codes], dtype=object)
+
+
+def _excuse_incomplete_rows(
+    columns: Columns, values: dict[str, Value], factors: dict[str, Value]
+) -> tuple[dict[str, Value], dict[str, Value]]:
+    """An unseen level is no error in a row that has no prediction anyway, such as a lag's first year."""
+    masks = [value.missing() for value in (*values.values(), *factors.values())]
+    if not masks or not (incomplete := np.logical_or.reduce(masks)).any():
+        return values, factors
+    return columns.regressors.without_unseen(values, incomplete), columns.dummies.without_unseen(
+        factors, incomplete
+    )
 
 
 class _NewData:
@@ -112,6 +132,8 @@ class _NewData:
 
     def role(self, role: str) -> Value:
         name = self.plan.roles[role]
+        if name is None:
+            raise DataError(f"New data need their own {role}. Fit the model with {role}= as a column's name.")
         if name not in self.table:
             raise DataError(
                 f"The model was fitted with {role}=, so the new data need a column named {name!r}."

@@ -50,7 +50,7 @@ def read_sample(parts: Parts, source: Source, weights: Any, time: Any) -> Sample
     def find_timeline() -> Timeline:
         if not timeline:
             raise FormulaError(
-                "lag() and diff() need time=, the column with each row's period, and cannot be part of the id."
+                "lag() and diff() need time=, the column of periods, and cannot be part of the id."
             )
         return timeline[0]
 

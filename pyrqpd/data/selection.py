@@ -62,7 +62,7 @@ def complete_rows(values: Iterable[Value], chosen: Mask, index: pd.Index, fail: 
         if missing.any():
             if fail:
                 raise DataError(
-                    f"{value.name} is missing {where(missing, index)}. Use na_action='omit' to drop such rows."
+                    f"{value.name} is missing {where(missing, index)}. na_action='omit' drops such rows."
                 )
             lost[value.name] = np.count_nonzero(missing)
             complete &= ~missing

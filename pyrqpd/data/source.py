@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
+from types import ModuleType
 from typing import Any
 
 import pandas as pd
@@ -19,7 +21,7 @@ from rcompat.formula.values import Value
 from .scope import find_function
 from .table import Table, check_alignment, detached, length, on_index, read_table
 
-_R_CONSTANTS = {"T": True, "F": False, "pi": 3.141592653589793}
+_R_CONSTANTS = {"T": True, "F": False, "pi": math.pi}
 
 
 class UnknownVariableError(DataError, FormulaError):
@@ -76,7 +78,7 @@ def _from_scope(name: Name, scope: Mapping[str, object], columns: list[str]) -> 
         if name.name not in table:
             raise unknown_variable(name.name, table.names, name.owner)
         return table.get(name.name)
-    if name.name in scope and not callable(scope[name.name]):
+    if name.name in scope and not (callable(scope[name.name]) or isinstance(scope[name.name], ModuleType)):
         return scope[name.name]
     if name.name in _R_CONSTANTS:
         return _R_CONSTANTS[name.name]
@@ -110,7 +112,8 @@ def row_vector(spec: Any, table: Table, role: str) -> Value:
         if length(spec) != len(table.index):
             given = f"has {length(spec):,} values" if length(spec) else f"is of type {type(spec).__name__}"
             raise DataError(
-                f"{role}= needs a column's name or a value for each of the {len(table.index):,} rows; it {given}."
+                f"{role}= needs a column's name or a value for each of the {len(table.index):,} rows; "
+                f"it {given}."
             )
         check_alignment(spec, table.index, f"{role}=")
         value = to_value(spec, role)

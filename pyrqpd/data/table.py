@@ -102,7 +102,7 @@ def read_table(data: Any) -> Table:
         raise DataError(f"The data have columns with the same name; rename them. {error}") from None
     if not isinstance(frame, nw.DataFrame):
         raise DataError(
-            f"The data must be a pandas, polars or Arrow frame or a dict of vectors, not {type(data).__name__}."
+            f"The data must be a pandas, polars or Arrow frame or a dict, not {type(data).__name__}."
             + " Call .collect() on it first." * isinstance(frame, nw.LazyFrame)
         )
     columns = {name: frame.get_column(name).to_native() for name in frame.columns}

@@ -13,7 +13,7 @@ from rcompat.formula.values import Factor, Rows, read_number
 
 _SIGNS = r"[-+\u2212\u2013(<>$\u20ac\u00a3\u00a5\s'=\"]*"
 _NUMBER = re.compile(
-    rf"{_SIGNS}[.,]?\d[\d.,'\u2019_\s]*(?:[eEdD][-+]?\d+)?[-%)*$\u20ac\u00a3\u00a5\s\"]*(?:USD|EUR|GBP)?"
+    rf"{_SIGNS}[.,]?\d[\d.,'\u2019\s]*(?:[eEdD][-+]?\d+)?[-%)*$\u20ac\u00a3\u00a5\s\"]*(?:USD|EUR|GBP)?"
 )
 _MISSING = re.compile(
     r"\s*(?:[-.?*\u2013\u2014]*|\.[a-z]|#?n[/.]?a\.?|nan|null|none|missing|#.*[!?])\s*", re.I
@@ -60,8 +60,8 @@ def warn_about_labels(factor: Factor, rows: Rows, noun: str) -> None:
             spellings.setdefault(key, []).append(label)
         alike = [some(group) for group in spellings.values() if len(group) > 1]
         warn(
-            f"{factor.name} has values that differ only by spaces or letter case: {'; '.join(alike[:5])}. They "
-            f"count as different {noun}. If they are the same, clean them with .str.strip().str.lower().",
+            f"{factor.name} has values that differ only by spaces or letter case: {'; '.join(alike[:5])}. "
+            f"They count as different {noun}. If they are the same, use .str.strip().str.lower().",
             DataWarning,
         )
     if markers := [label for key, label in zip(plain, labels, strict=True) if not key or key in _MISSING_IDS]:

@@ -28,7 +28,8 @@ def call(
     named: dict[str, Any] = {"state": state} if offered.pop("state", None) else {}
     for keyword, value in zip(keywords, values, strict=True):
         if keyword is not None:
-            matches = [keyword] if keyword in offered else [n for n in offered if n.startswith(keyword)]
+            dotted = keyword.replace("_", ".")
+            matches = [dotted] if dotted in offered else [n for n in offered if n.startswith(dotted)]
             if len(matches) != 1 or offered[matches[0]].name in named:
                 takes = f" It takes {', '.join(offered)}." if offered else ""
                 raise FormulaError(

@@ -50,7 +50,7 @@ def _from_narwhals(thing: Any, name: str) -> pd.Series:
     if not isinstance(column, nw.Series):
         raise FormulaError(f"{name} is of type {type(thing).__name__}, not a column or a number.")
     if column.dtype == nw.Enum:
-        return pd.Series(pd.Categorical(column.to_list(), column.cat.get_categories().to_list()))
+        return pd.Series(pd.Categorical(column.to_list(), list(thing.dtype.categories)))
     if column.dtype.is_integer() and column.null_count():
         return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy()))
     if isinstance(column.dtype, nw.Datetime) and column.dtype.time_zone:

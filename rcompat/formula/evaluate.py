@@ -88,6 +88,8 @@ class Evaluator:
             return replace(extend_levels(as_factor(value), levels), ordered=ordered)
         if text in self.memory.dates and not value.missing().all():
             return replace(as_dates(value), name=text, per_row=True)
+        if isinstance(value, Dates) and text not in self.memory.dates:
+            raise OperandError(f"{text} holds dates, but did not when the model was fitted.")
         return value
 
     def _compute(self, node: Node) -> Value:

@@ -12,7 +12,7 @@ from .arguments import Function, State, flag, whole
 from .errors import FormulaError, OperandError, some
 from .levels import as_factor, extend_levels, keep_levels, locate, recode, used_levels
 from .limits import MAX_SEQUENCE
-from .values import Factor, Floats, Number, Value, common_length, labels_of
+from .values import Factor, Floats, Logical, Number, Value, common_length, labels_of
 
 
 def _elements(value: Value) -> pd.Index:
@@ -32,7 +32,7 @@ def _factor(
     factor = as_factor(x)
     if levels is None:
         factor = keep_levels(factor, used_levels(factor))
-        known = state.setdefault("levels", factor.levels)
+        known: pd.Index = state.setdefault("levels", factor.levels)
         factor = factor if known is factor.levels else extend_levels(factor, known)
         if labels is not None and len(factor.levels) > len(known):
             unseen = some(factor.labels[len(known) :])
@@ -116,10 +116,12 @@ def _cut(
     codes[codes == len(edges) - 1] = -1
     if closed_ends:
         codes[data == edges[0]], codes[data == edges[-1]] = 0, len(edges) - 2
-    if isinstance(labels, Number) and labels.data.dtype == bool and len(labels) == 1 and not labels.data[0]:
-        return Number(codes + 1, codes < 0)
+    lost = np.isinf(data) & (codes < 0)
+    faults = {**x.faults, f"{x.name} is infinite": lost} if lost.any() else {}
+    if isinstance(labels, Logical) and len(labels) == 1 and not flag(labels, True):
+        return Number(codes + 1, codes < 0, faults=faults)
     names = _interval_names(edges, whole(dig_lab, 3, 1, 17), closed_right, closed_ends)
-    factor = Factor(codes, pd.Index(names, dtype=object), flag(ordered_result, False))
+    factor = Factor(codes, pd.Index(names, dtype=object), flag(ordered_result, False), faults=faults)
     return factor if labels is None else _relabel(factor, labels)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .arguments import Function, State, flag, whole
 from .errors import FormulaError, OperandError, some
+from .faults import trace
 from .levels import as_factor, recode, text_from, used_levels
 from .operators import as_dates, sequence
 from .values import Dates, Factor, Floats, Logical, Mask, Number, Value, common_length, read_number
@@ -102,13 +103,14 @@ def _ifelse(test: Value, yes: Value, no: Value) -> Value:
 
 
 def _as_numeric(x: Value, *, state: State) -> Value:
+    by_position = state.setdefault("by_position", isinstance(x, Factor) and not x.is_text)
     if not isinstance(x, Factor):
-        return Number(x.floats())
-    if not x.is_text:
+        return Number(x.floats(), faults=x.faults)
+    if by_position:
         known = state.setdefault("levels", len(x.levels))
         if unseen := [x.labels[i] for i in used_levels(x) if i >= known]:
             raise OperandError(f"{x.name} has levels that the model was not fitted on: {some(unseen)}.")
-        return Number(np.where(x.missing(), np.nan, x.codes + 1.0))
+        return Number(np.where(x.missing(), np.nan, x.codes + 1.0), faults=x.faults)
     numbers = np.array([read_number(label) for label in x.labels])
     unread = np.isnan(numbers) & np.array([label.strip() not in ("", "NA") for label in x.labels], bool)
     cause = f"{x.name} holds text that is not a number ({some(x.labels[i] for i in np.flatnonzero(unread))})"
@@ -117,10 +119,13 @@ def _as_numeric(x: Value, *, state: State) -> Value:
 
 
 def _as_integer(x: Value, *, state: State) -> Value:
+    if isinstance(x, Number) and x.data.dtype.kind in "iu":
+        return x
     number = _as_numeric(x, state=state)
     data = number.floats()
     fits = np.abs(data) < 2.0**63
-    return Number(np.where(fits, data, 0).astype(np.int64), ~fits, faults=number.faults)
+    result = Number(np.where(fits, data, 0).astype(np.int64), ~fits)
+    return trace(result, [number], f"as.integer({x.name}) is too large for an integer")
 
 
 def _as_character(x: Value) -> Value:
@@ -179,7 +184,7 @@ FUNCTIONS: dict[str, Function] = {
 
 #: What it means when one of these turns a number into NaN or infinity.
 FAILURES = {
-    **dict.fromkeys([*_MATH, "mean", "sd", "var"], _UNDEFINED),
+    **dict.fromkeys([*_MATH, "mean", "sd", "var", "scale", "poly", "bs"], _UNDEFINED),
     **dict.fromkeys(["log", "log2", "log10", "log1p"], "takes the log of zero or of a negative number"),
     "sqrt": "takes the square root of a negative number",
 }

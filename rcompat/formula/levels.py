@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from .spelling import spell_number
 from .values import Dates, Factor, Logical, Number, Rows, Value, labels_of
 
 
@@ -82,8 +83,15 @@ def locate(levels: pd.Index, table: pd.Index) -> Rows:
         return table.get_indexer(levels)
     if isinstance(levels, pd.DatetimeIndex) and isinstance(table, pd.DatetimeIndex):
         return table.get_indexer(levels)
-    position = {label: i for i, label in enumerate(labels_of(table))}
-    return np.array([position.get(label, -1) for label in labels_of(levels)], np.intp)
+    position = {label: i for i, label in enumerate(_spelt_out(table))}
+    return np.array([position.get(label, -1) for label in _spelt_out(levels)], np.intp)
+
+
+def _spelt_out(levels: pd.Index) -> list[str]:
+    """Labels with 100000 in full, since one missing value turns a column of integers into floats."""
+    if levels.dtype.kind != "f":
+        return labels_of(levels)
+    return [f"{x + 0.0:.0f}" if x.is_integer() else spell_number(x) for x in levels.tolist()]
 
 
 def extend_levels(factor: Factor, known: pd.Index) -> Factor:

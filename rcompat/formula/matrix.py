@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 from typing import Any
@@ -17,7 +17,7 @@ from .errors import FormulaError, OperandError, some
 from .levels import as_factor, locate, recode, used_levels
 from .limits import MAX_COLUMNS
 from .terms import Terms
-from .values import Factor, Floats, Logical, Matrix, Number, Rows, Value, labels_of
+from .values import Factor, Floats, Logical, Mask, Matrix, Number, Rows, Value, labels_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,16 @@ class Layout:
     def variables(self) -> set[str]:
         """The variables that the columns are made from."""
         return {part.variable for term in self.terms for part in term}
+
+    def without_unseen(self, values: Mapping[str, Value], rows: Mask) -> dict[str, Value]:
+        """The values, with NA in place of the levels in `rows` that have no column."""
+        known = {part.variable: part.levels for term in self.terms for part in term}
+        cleared = dict(values)
+        for name, levels in known.items():
+            if levels is not None and isinstance(factor := values[name], Factor):
+                unseen = factor.spread(locate(factor.levels, levels) < 0, False)
+                cleared[name] = replace(factor, codes=np.where(unseen & rows, -1, factor.codes))
+        return cleared
 
     def fill(self, out: Floats, values: Mapping[str, Value], rows: Rows) -> None:
         """Write the columns for `rows` into `out`, with NaN where a variable is missing."""
@@ -127,8 +137,7 @@ def lay_out(
                 continue
             rest = frozenset(term) - {i}
             reduced = spanned and (not rest or any(rest <= other for other in earlier))
-            default = "contr.poly" if isinstance(value, Factor) and value.ordered else "contr.treatment"
-            parts.append(_factor_part(names[i], levels[i], contrasts.get(names[i], default), reduced))
+            parts.append(_factor_part(names[i], value, levels[i], contrasts.get(names[i]), reduced))
             spanned = True
         width += prod(len(part.suffixes) for part in parts)
         if width > MAX_COLUMNS:
@@ -138,9 +147,13 @@ def lay_out(
     return Layout(tuple(layout))
 
 
-def _factor_part(name: str, levels: pd.Index, choice: Any, reduced: bool) -> Part:
+def _factor_part(name: str, value: Value, levels: pd.Index, choice: Any, reduced: bool) -> Part:
     labels = labels_of(levels)
-    coding = contrast(name, labels, choice) if reduced else indicators(labels)
+    if choice is None:
+        is_polynomial = reduced and isinstance(value, Factor) and value.ordered
+        choice = "contr.poly" if is_polynomial else "contr.treatment"
+    contrasted = contrast(name, labels, choice)  # A bad choice is refused even where it goes unused.
+    coding = contrasted if reduced else indicators(labels)
     return Part(name, coding.suffixes, levels, coding)
 
 

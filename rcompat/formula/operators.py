@@ -134,7 +134,10 @@ def _as_levels(value: Value, other: Factor) -> Factor:
             locate(other.levels, as_factor(value).levels) < 0
         )
         if written_otherwise.any() or np.isnan(numbers).any():
-            other.floats()
+            raise OperandError(
+                f"{other.name} holds text ({some(other.labels)}) and {value.name} numbers, so they cannot be "
+                "matched. Put the numbers in quotes, or convert the text with pandas.to_numeric."
+            )
     return as_factor(value)
 
 

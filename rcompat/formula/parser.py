@@ -191,6 +191,8 @@ class _QueryParser(_Parser):
         return test if length == 1 else Unary("!", test)
 
     def comparisons(self, operands: list[Node], operators: list[str]) -> Node:
+        if not {"!", "%in%"}.isdisjoint(operators):
+            raise self.error("`in` cannot follow a comparison; add parentheses")
         tests = tuple(Chain(pair, (op,)) for pair, op in zip(pairwise(operands), operators, strict=True))
         return Unary("(", Chain(tests, ("&",) * (len(tests) - 1)))
 

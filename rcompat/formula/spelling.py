@@ -7,7 +7,8 @@ import re
 
 NAME = r"(?:[^\W\d_]|\.(?!\d))[\w.]*"
 KEYWORDS = frozenset({"if", "else", "for", "while", "repeat", "function", "in", "next", "break"})
-_RESERVED = KEYWORDS | {"TRUE", "FALSE", "NULL", "NA", "NaN", "Inf"}
+MISSING = frozenset({"NA", "NA_real_", "NA_integer_", "NA_character_"})
+_RESERVED = KEYWORDS | MISSING | {"TRUE", "FALSE", "NULL", "NaN", "Inf"}
 _ESCAPES = {"\\": "\\\\", "\n": "\\n", "\t": "\\t", "\r": "\\r"}
 
 

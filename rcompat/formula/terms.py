@@ -11,7 +11,7 @@ from .errors import FormulaError
 from .limits import MAX_CROSSINGS, MAX_TERMS
 from .syntax import Chain, Constant, Name, Node, Unary, names_in, without_parentheses
 
-_OPERATORS = frozenset({"+", "-", "*", "/", ":", "^", "%in%"})
+_CROSSING = frozenset({"*", "/", ":", "^", "%in%"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +80,10 @@ class _Algebra:
         if isinstance(node, Unary) and node.operator == "-":
             self.expand(node.operand, not adding)
             return []
-        if isinstance(node, Chain) and node.operators[0] in _OPERATORS:
-            return self.chain(node, adding)
+        if isinstance(node, Chain) and node.operators[0] in ("+", "-"):
+            return self.sum(node, adding)
+        if isinstance(node, Chain) and not _CROSSING.isdisjoint(node.operators):
+            return self.product(node, adding)
         if isinstance(node, Chain) and node.operators[0] == "|":
             raise FormulaError(f"({node.text}) is not a term. For a logical or, write I({node.text}).")
         if isinstance(node, Name) and node.key == ".":
@@ -90,17 +92,22 @@ class _Algebra:
             return _distinct(self.variable(Name(name)) for name in self.dot)
         return [self.variable(node)]
 
-    def chain(self, node: Chain, adding: bool) -> list[int]:
-        terms = self.expand(node.operands[0], adding)
+    def sum(self, node: Chain, adding: bool) -> list[int]:
+        terms = dict.fromkeys(self.expand(node.operands[0], adding))
         for operator, operand in node.steps():
             if operator == "+":
-                terms = _distinct(terms + self.expand(operand, adding))
-            elif operator == "-":
-                removed = set(self.expand(operand, not adding))
-                terms = [term for term in terms if term not in removed]
-            elif operator == "^":
+                terms.update(dict.fromkeys(self.expand(operand, adding)))
+            else:
+                for term in self.expand(operand, not adding):
+                    terms.pop(term, None)
+        return _distinct(terms)
+
+    def product(self, node: Chain, adding: bool) -> list[int]:
+        terms = self.expand(node.operands[0], adding)
+        for operator, operand in node.steps():
+            if operator == "^":
                 terms = self.power(terms, operand)
-            elif operator in _OPERATORS and terms and (right := self.expand(operand, adding)):
+            elif operator in _CROSSING and terms and (right := self.expand(operand, adding)):
                 terms = self.combine(operator, terms, right)
             else:
                 raise FormulaError(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .errors import FormulaError
 from .limits import MAX_LENGTH
-from .spelling import KEYWORDS, NAME
+from .spelling import KEYWORDS, MISSING, NAME
 from .syntax import Constant, Name, Node
 
 _COMMON = rf"""
@@ -20,7 +20,13 @@ _COMMON = rf"""
 _TOKEN = re.compile(_COMMON, re.VERBOSE | re.DOTALL)
 _ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|.)", re.DOTALL)
 _ESCAPED = {"n": "\n", "t": "\t", "r": "\r", "\\": "\\", '"': '"', "'": "'", "`": "`"}
-_CONSTANTS = {"TRUE": True, "FALSE": False, "NA": None, "Inf": float("inf"), "NaN": float("nan")}
+_CONSTANTS = {
+    "TRUE": True,
+    "FALSE": False,
+    **dict.fromkeys(MISSING),
+    "Inf": float("inf"),
+    "NaN": float("nan"),
+}
 _QUERY_CONSTANTS = {**_CONSTANTS, "True": True, "False": False}
 _QUERY_SYMBOLS = {"and": "&", "or": "|", "not": "!", "~": "!", "in": "%in%", "%": "%%"}
 
