@@ -30,6 +30,7 @@ class _Design(NamedTuple):
     starts: Ints
     taus: Floats
     tauw: Floats
+    n_within: int
     has_effects: bool
     penalized: bool
 
@@ -74,6 +75,12 @@ class _System(NamedTuple):
     step: Floats
 
 
+def _padded_within(problem: Problem) -> Floats:
+    """The within columns, with columns of zeros added so that loops can take two at a time."""
+    within = problem.derived(basis).within
+    return np.pad(within, ((0, 0), (0, within.shape[1] % 2 if within.size else 2)))
+
+
 def _lanes(*shape: int) -> Floats:
     """Zeroed vectors that start on a cache line."""
     count = int(np.prod(shape)) * WIDTH
@@ -93,15 +100,15 @@ def solve(problem: Problem, batch: Batch, limits: Limits) -> Solution:
     def plain(array: Floats) -> Floats:
         return np.require(array, float, ["C", "W"])
 
-    arrays = plain(coordinates.within), plain(means), starts, plain(problem.taus), plain(problem.tauw)
-    design = _Design(*arrays, has_effects, batch.penalty is not None)
+    arrays = problem.derived(_padded_within), plain(means), starts, plain(problem.taus), plain(problem.tauw)
+    design = _Design(*arrays, coordinates.within.shape[1], has_effects, batch.penalty is not None)
     # Five spare vectors keep the arrays from sharing cache sets.
     stacked_rows = n_taus * n + n_units * design.penalized
     rows = _Rows(*(vector[:stacked_rows] for vector in _lanes(len(_Rows._fields), stacked_rows + 5)))
     blocks, slopes = n_units * n_taus, n_taus * p
     lengths = (
         blocks,
-        blocks * design.within.shape[1],
+        blocks * design.n_within,
         n_units,
         slopes**2,
         slopes,
@@ -130,27 +137,41 @@ def _factor(design: _Design, q: Floats, system: _System, ridge: float) -> None:
     """Form the Schur complement as `NormalEquations` does, and factor it as L D L' in place."""
     x, means, starts = design.within, design.means, design.starts
     mass, moments, inverse_diagonal, matrix, size, centres, others, _ = system
-    n_taus, p, w = len(design.taus), means.shape[1], x.shape[1]
+    n_taus, p, w, stride = len(design.taus), means.shape[1], design.n_within, x.shape[1]
     slopes = n_taus * p
     _clear(matrix, len(matrix))
     _clear(size, slopes)
-    _clear(moments, len(moments))
     at = 0
     for i in range(len(starts) - 1):
-        total = spread(0.0)
+        first, length, total = starts[i], starts[i + 1] - starts[i], spread(0.0)
         for k in range(n_taus):
             block, corner = i * n_taus + k, k * p * (slopes + 1)
             block_mass = spread(0.0)
-            for j in range(starts[i], starts[i + 1]):
-                weight = load(q, at)
-                at += 1
-                block_mass += weight
-                for a in range(w):
-                    qx = weight * number(x, j * w + a)
-                    store(moments, block * w + a, load(moments, block * w + a) + qx)
-                    for b in range(a + 1):
-                        cell = corner + a * slopes + b
-                        store(matrix, cell, fma(qx, number(x, j * w + b), load(matrix, cell)))
+            for a in range(w):
+                block_mass = moment = square = spread(0.0)
+                for t in range(length):
+                    weight, value = load(q, at + t), number(x, (first + t) * stride + a)
+                    block_mass += weight
+                    weight *= value
+                    moment += weight
+                    square = fma(weight, value, square)
+                store(moments, block * w + a, moment)
+                cell = corner + a * slopes
+                store(matrix, cell + a, load(matrix, cell + a) + square)
+                for b in range(0, a, 2):  # two columns at a time; the second may be column a again
+                    one = two = spread(0.0)
+                    for t in range(length):
+                        row = (first + t) * stride
+                        weight = load(q, at + t) * number(x, row + a)
+                        one = fma(weight, number(x, row + b), one)
+                        two = fma(weight, number(x, row + b + 1), two)
+                    store(matrix, cell + b, load(matrix, cell + b) + one)
+                    if b + 1 < a:
+                        store(matrix, cell + b + 1, load(matrix, cell + b + 1) + two)
+            if w == 0:
+                for t in range(length):
+                    block_mass += load(q, at + t)
+            at += length
             store(mass, block, block_mass)
             store(others, k, total)
             total += block_mass
@@ -207,20 +228,25 @@ def _project(design: _Design, r: Floats, system: _System) -> None:
     """Solve A'QA step = A'r, and overwrite r with A step."""
     x, means, starts = design.within, design.means, design.starts
     mass, moments, inverse_diagonal, matrix, _, _, sums, step = system
-    n_taus, p, w = len(design.taus), means.shape[1], x.shape[1]
+    n_taus, p, w, stride = len(design.taus), means.shape[1], design.n_within, x.shape[1]
     slopes = n_taus * p
     _clear(step, slopes)
     at = 0
     for i in range(len(starts) - 1):
-        total = spread(0.0)
+        first, length, total = starts[i], starts[i + 1] - starts[i], spread(0.0)
         for k in range(n_taus):
             block_sum = spread(0.0)
-            for j in range(starts[i], starts[i + 1]):
-                value = load(r, at)
-                at += 1
-                block_sum += value
-                for a in range(w):
-                    store(step, k * p + a, fma(value, number(x, j * w + a), load(step, k * p + a)))
+            for a in range(0, stride, 2):
+                block_sum = one = two = spread(0.0)
+                for t in range(length):
+                    value, cell = load(r, at + t), (first + t) * stride + a
+                    block_sum += value
+                    one, two = fma(value, number(x, cell), one), fma(value, number(x, cell + 1), two)
+                if a < w:
+                    store(step, k * p + a, load(step, k * p + a) + one)
+                if a + 1 < w:
+                    store(step, k * p + a + 1, load(step, k * p + a + 1) + two)
+            at += length
             store(sums, k, block_sum)
             total += block_sum
         if design.penalized:
@@ -244,7 +270,7 @@ def _project(design: _Design, r: Floats, system: _System) -> None:
         store(step, a, value)
     at = 0
     for i in range(len(starts) - 1):
-        taken = spread(0.0)
+        first, length, taken = starts[i], starts[i + 1] - starts[i], spread(0.0)
         for k in range(n_taus):
             block, level = i * n_taus + k, spread(0.0)
             for a in range(p):
@@ -257,12 +283,17 @@ def _project(design: _Design, r: Floats, system: _System) -> None:
         store(step, slopes + i, alpha)
         for k in range(n_taus):
             level = load(sums, k) + alpha
-            for j in range(starts[i], starts[i + 1]):
-                value = level
-                for a in range(w):
-                    value = fma(load(step, k * p + a), number(x, j * w + a), value)
-                store(r, at, value)
-                at += 1
+            slope = load(step, k * p) if w % 2 else spread(0.0)
+            for t in range(length):
+                store(r, at + t, fma(slope, number(x, (first + t) * stride), level))
+            for a in range(w % 2, w, 2):
+                one, two = load(step, k * p + a), load(step, k * p + a + 1)
+                for t in range(length):
+                    cell = (first + t) * stride + a
+                    store(
+                        r, at + t, fma(one, number(x, cell), fma(two, number(x, cell + 1), load(r, at + t)))
+                    )
+            at += length
         if design.penalized:
             store(r, at, alpha)
             at += 1

@@ -1,0 +1,106 @@
+"""Both kernels against HiGHS, and against themselves in other batches."""
+
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pyrqpd.solver import numpy_kernel
+from pyrqpd.solver.problem import Batch, Limits, Problem
+from tests.solver.problems import KINDS, highs_optimum, make, objective
+
+
+def reached(kernel, problem, batch):
+    solution = kernel(problem, batch, Limits())
+    assert solution.converged.all()
+    return objective(problem, batch, solution.beta[0], solution.alpha[0])
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "exact"])
+def test_the_objective_is_the_optimum_of_highs(kernel, kind):
+    for seed in range(6):
+        problem, batch = make(kind, seed)
+        assert reached(kernel, problem, batch) == pytest.approx(
+            highs_optimum(problem, batch), rel=1e-7, abs=0
+        )
+
+
+@pytest.mark.parametrize("scale", [0, 1e-8, 1, 1e8])
+def test_an_exact_fit_is_found(kernel, scale):
+    problem, batch = make("exact", 1)
+    solution = kernel(problem, replace(batch, y=batch.y * scale), Limits())
+    assert solution.converged.all()
+    np.testing.assert_allclose(solution.beta, scale, rtol=1e-9, atol=1e-15 * (scale == 0))
+
+
+def test_effects_alone_are_the_units_quantiles(kernel):
+    y = np.random.default_rng(0).normal(size=(12, 7))
+    problem = Problem(np.zeros((84, 0)), np.arange(13) * 7, np.array([0.5]), np.ones(1))
+    solution = kernel(problem, Batch(y.reshape(1, 1, -1)), Limits())
+    np.testing.assert_allclose(solution.alpha[0], np.median(y, axis=1), atol=1e-6)
+
+
+def test_hundreds_of_flat_optima_all_converge(kernel):
+    problem, batch = make("flat", 0, n_units=100)
+    y = batch.y + np.random.default_rng(0).normal(size=(400, 1, 1000))
+    many = replace(batch, y=y, penalty=np.full((1, 100), 0.1))
+    solution = kernel(problem, many, Limits())
+    assert solution.converged.all()
+    slowest = solution.iterations.argmax()
+    one = many[slowest : slowest + 1]
+    found = objective(problem, one, solution.beta[slowest], solution.alpha[slowest])
+    assert found == pytest.approx(highs_optimum(problem, one), rel=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["ordinary", "flat", "tied", "plain", "unpenalized", "many_taus"])
+def test_a_member_is_the_same_to_the_bit_in_any_batch(kernel, kind):
+    problem, batch = make(kind, 2)
+    rng, n = np.random.default_rng(1), len(problem.X)
+    y = batch.y + rng.integers(0, 3, size=(11, len(problem.taus), n))
+    many = replace(batch, y=y, weights=rng.exponential(size=(11, n)))
+    together = kernel(problem, many, Limits())
+    for members in (slice(0, 1), slice(3, 6), slice(5, 11)):
+        apart = kernel(problem, many[members], Limits())
+        np.testing.assert_array_equal(apart.beta, together.beta[members])
+        np.testing.assert_array_equal(apart.alpha, together.alpha[members])
+    found = objective(problem, many[7:8], together.beta[7], together.alpha[7])
+    assert found == pytest.approx(highs_optimum(problem, many[7:8]), rel=1e-7)
+
+
+def test_the_iteration_limit_is_reported_member_by_member(kernel):
+    problem, batch = make("ordinary", 0)
+    many = replace(batch, y=batch.y + np.random.default_rng(0).standard_cauchy((9, 1, len(problem.X))))
+    needed = kernel(problem, many, Limits()).iterations
+    limited = kernel(problem, many, Limits(maxiter=needed.min() - 1))
+    assert needed.max() > needed.min()
+    np.testing.assert_array_equal(limited.converged, needed == needed.min())
+    np.testing.assert_array_equal(limited.iterations, needed.min())
+
+
+def test_a_breakdown_is_not_convergence_and_spares_the_other_members(kernel):
+    problem, batch = make("ordinary", 0)
+    y = np.repeat(batch.y, 3, axis=0)
+    y[1, 0, 0] = np.nan
+    assert kernel(problem, replace(batch, y=y), Limits()).converged.tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize("between", [1e3, 1e5])
+def test_a_regressor_that_varies_mostly_between_units(kernel, between):
+    for seed in range(4):
+        problem, batch = make("unpenalized", seed)
+        X = problem.X.copy()
+        X[:, 0] += between * np.repeat(1 + np.arange(problem.n_units) % 3, problem.sizes)
+        shifted = Problem(X, problem.starts, problem.taus, problem.tauw)
+        assert reached(kernel, shifted, batch) == pytest.approx(highs_optimum(shifted, batch), rel=1e-7)
+
+
+def test_memory_is_linear_in_the_units():
+    peaks = []
+    for n_units in (1000, 10_000):
+        problem, batch = make("flat", 0, n_units)
+        tracemalloc.start()
+        numpy_kernel.solve(problem, batch, Limits(maxiter=1))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 12 * peaks[0]

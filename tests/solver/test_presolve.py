@@ -1,0 +1,92 @@
+"""Pooling far rows must give the optimum of the full program."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pyrqpd.solver import backends, presolve
+from pyrqpd.solver.effects import effect_bounds
+from pyrqpd.solver.problem import Batch, Limits, Problem
+from tests.solver.problems import highs_optimum, make, objective
+
+
+def long_panel(case):
+    rng = np.random.default_rng(5)
+    sizes = rng.integers(1, 60, 900) if case == "many units" else rng.integers(1, 800, 60)
+    unit, n = np.repeat(np.arange(len(sizes)), sizes), sizes.sum()
+    X = np.column_stack([np.ones(n), rng.normal(size=n), rng.random(n) < 0.3])
+    if case == "rare dummy":
+        X[:, 2] = np.arange(n) % 700 == 0
+    y = X.sum(axis=1) + rng.normal(size=len(sizes))[unit] + (1 + X[:, 2]) * rng.standard_t(3, n)
+    taus = np.array({"joint": [0.9, 0.05], "flat": [0.5]}.get(case, [0.1]))
+    starts, penalty, weights = np.r_[0, np.cumsum(sizes)], np.full((1, len(sizes)), 0.7), None
+    if case == "flat":
+        X, penalty = X[:, 1:], None
+    elif case == "plain":
+        starts = penalty = None
+    elif case == "zero weights":
+        counts = rng.poisson(1, len(sizes))
+        weights, penalty = counts[None, unit] * rng.exponential(size=n), penalty * counts
+    guess = np.full((len(taus), X.shape[1]), 3.0) if case == "bad guess" else None
+    y = np.round(y) if case == "tied" else y
+    return Problem(X, starts, taus, np.full(len(taus), 1 / len(taus))), Batch(
+        y[None, None], weights, penalty, guess
+    )
+
+
+POOLED = ["ordinary", "many units", "joint", "flat", "plain", "zero weights"]
+
+
+@pytest.mark.parametrize("case", [*POOLED, "rare dummy", "tied", "bad guess"])
+def test_the_pooled_optimum_is_the_full_one(kernel, case, monkeypatch):
+    monkeypatch.setattr(presolve, "MIN_ROWS", 15_000)
+    problem, batch = long_panel(case)
+    rows = []
+
+    def counting(part, *rest):
+        rows.append(len(part.X))
+        return kernel(part, *rest)
+
+    pooled, full = presolve.solve(counting, problem, batch, Limits()), kernel(problem, batch, Limits())
+    assert pooled.converged.all()
+    assert min(rows) < len(problem.X)
+    if case in POOLED:
+        assert max(rows) < 0.6 * len(problem.X)
+    found, best = (objective(problem, batch, s.beta[0], s.alpha[0]) for s in (pooled, full))
+    assert found == pytest.approx(best, abs=2e-6)
+
+
+def test_presolve_can_be_switched_off(kernel, monkeypatch):
+    monkeypatch.setattr(presolve, "MIN_ROWS", 15_000)
+    problem, batch = long_panel("flat")
+    unpooled = presolve.solve(kernel, problem, batch, Limits(presolve=False))
+    np.testing.assert_array_equal(unpooled.alpha, kernel(problem, batch, Limits()).alpha)
+
+
+@pytest.mark.parametrize("kind", ["flat", "tied", "singletons", "weighted", "unpenalized", "many_taus"])
+def test_effect_bounds_are_the_ends_of_the_optimal_interval(kind):
+    problem, batch = make(kind, 0)
+    n, n_taus = len(problem.X), len(problem.taus)
+    weights, penalty = (None if part is None else part[0] for part in (batch.weights, batch.penalty))
+    y = np.broadcast_to(batch.y[0], (n_taus, n))
+    low, high = effect_bounds(y, problem.starts, problem.taus, problem.tauw, weights, penalty)
+    empty, beta = replace(problem, X=np.zeros((n, 0))), np.zeros((n_taus, 0))
+    best = highs_optimum(empty, batch)
+    for end, outward in ((low, -1e-3), (high, 1e-3)):
+        assert objective(empty, batch, beta, end) == pytest.approx(best, rel=1e-10)
+        for nudge in np.eye(len(end)) * outward:
+            assert objective(empty, batch, beta, end + nudge) > best + 1e-9
+
+
+def test_auto_takes_numba_only_where_it_is_there_and_repays(monkeypatch):
+    problem, _ = make("flat", 0, n_units=100)
+    monkeypatch.setattr(backends, "_numba_imports", lambda: True)
+    monkeypatch.setattr(backends, "_is_compiled", lambda: False)
+    assert [backends.choose("auto", problem, n) for n in (1, 5000, 100_000)] == ["numpy", "numpy", "numba"]
+    monkeypatch.setattr(backends, "_is_compiled", lambda: True)
+    assert [backends.choose("auto", problem, n) for n in (200, 5000)] == ["numpy", "numba"]
+    monkeypatch.setattr(backends, "_numba_imports", lambda: False)
+    assert backends.choose("auto", problem, 100_000) == "numpy"
+    with pytest.raises(ImportError, match="pip install numba"):
+        backends.check("numba")
