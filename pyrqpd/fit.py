@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import os
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pyrqpd import text
+from pyrqpd import notebook, plots, prediction, text
+from pyrqpd.blas import on_one_thread
 from pyrqpd.data import Recipe
+from pyrqpd.goodness import pseudo_r2
 from pyrqpd.inference.job import Plain
 from pyrqpd.inference.resampler import Scheme
+from pyrqpd.inference.runner import check_options
 from pyrqpd.inference.sandwich import Kernel
 from pyrqpd.inference.uncertainty import Run, as_scheme, bootstrap, kernel_covariance
 from pyrqpd.model import Estimate
@@ -22,6 +26,9 @@ from pyrqpd.solver.stacked import indicators
 from pyrqpd.streams import Rng
 from pyrqpd.summary import Summary
 from pyrqpd.tuning import LambdaSelection
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Fit:
@@ -159,6 +166,54 @@ class Fit:
         """quantreg's code: 17 after a numerical breakdown, else 0, as in R even if `maxiter` was reached."""
         return self._estimate.error_code
 
+    @property
+    def pseudo_r2(self) -> pd.Series:
+        """Koenker and Machado's R1 by tau: the share of the unconditional quantile's check loss that the
+        fit, unit effects included, removes."""
+        return pd.Series(pseudo_r2(self._estimate), pd.Index(self.panel.taus, name="tau"), name="pseudo_r2")
+
+    def predict(
+        self, newdata: Any = None, *, effects: bool = True, observed: Any = None, rearrange: bool = False
+    ) -> pd.DataFrame:
+        """The fitted quantiles, row by tau, on the index of `newdata`. `Summary.predict` adds intervals.
+
+        A row with a missing input is NaN, and an unseen level is an error. An unseen unit has effect zero
+        under a penalty and is an error without one. For CRE, its rows in `newdata` give its CRE columns.
+
+        Parameters
+        ----------
+        newdata
+            A frame with the regressors and the id. None means the rows that were fitted.
+        effects
+            False leaves out the unit effects. CRE columns are regressors, and stay.
+        observed
+            Rows of unseen units, with the response and any weights. Each unit's effect then minimises the
+            fit's objective, penalty included, at the fitted coefficients; it is the midpoint if many do.
+        rearrange
+            Whether to sort each row, so that the quantiles do not cross.
+
+        Examples
+        --------
+        >>> from pyrqpd import rqpd, simulate_panel
+        >>> fit = rqpd("y ~ x | id", data=simulate_panel(100, 10, rng=1))
+        >>> fit.predict({"id": [1, 101], "x": [2.0, 2.0]}).shape
+        (2, 3)
+        """
+        effects, rearrange = check_flag("effects", effects), check_flag("rearrange", rearrange)
+        rows = prediction.read_rows(self._estimate.model, self._recipe, newdata)
+        values = prediction.predict(self._estimate, self._recipe, rows, effects=effects, observed=observed)
+        return self._by_tau(
+            prediction.rearranged(values, self.panel.taus) if rearrange else values, rows.index
+        )
+
+    def plot_effects(self, *, ax: Axes | None = None) -> Axes:
+        """Plot the unit effects in rising order, on `ax` or a new figure. Returns the axes."""
+        if not self.panel.has_effects:
+            raise ValueError("method='cre' has no unit effects. summary().plot() shows its CRE terms.")
+        effects = self.effects
+        return plots.effects(effects.iloc[:, :1] if self.panel.joint else effects, self.panel.ztol, ax)
+
+    @on_one_thread
     def summary(
         self,
         se: str | Kernel = "boot",
@@ -198,6 +253,7 @@ class Fit:
         """
         check_flag("covariance", covariance)
         check_flag("debias", debias)
+        check_options(n_jobs, progress)
         estimate, rdf = self._estimate, self.nobs - self.rank
         if isinstance(se, Kernel) or check_choice("se", se, ("boot", "kernel")) == "kernel":
             if debias or checkpoint is not None or bsmethod != "wxy":
@@ -205,21 +261,21 @@ class Fit:
                     "se='kernel' draws nothing, so bsmethod, checkpoint and debias do not apply. Its "
                     "form for dependent data is se=Kernel(dependence=True)."
                 )
-            return Summary(
-                self.call, estimate, rdf, kernel_covariance(estimate, Kernel() if isinstance(se, str) else se)
-            )
+            cov = kernel_covariance(estimate, Kernel() if isinstance(se, str) else se)
+            return Summary(self.call, estimate, self._recipe, rdf, cov)
         run = Run(check_count("R", R, 2), rng, n_jobs, progress, checkpoint)
-        return Summary(
-            self.call,
-            estimate,
-            rdf,
-            bootstrap(estimate, as_scheme(bsmethod), self._recipe.column, Plain(), run),
-        )
+        found = bootstrap(estimate, as_scheme(bsmethod), self._recipe.column, Plain(), run)
+        return Summary(self.call, estimate, self._recipe, rdf, found)
 
     def __repr__(self) -> str:
         coef = pd.Series(self._estimate.beta.ravel(), self._estimate.model.names)
         printed = text.fit_text(self.call, coef, self.nobs, self.nobs - self.rank)
         return printed if self.converged else f"{printed}\n\nThe solver did not converge."
+
+    def _repr_html_(self) -> str:
+        notes = [f"Degrees of freedom: {self.nobs} total; {self.nobs - self.rank} residual"]
+        notes += [] if self.converged else ["The solver did not converge."]
+        return notebook.html(self.call, self.params, notes)
 
     def _by_tau(self, values: Floats, index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values, index, pd.Index(self.panel.taus, name="tau"), copy=True)

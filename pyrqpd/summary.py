@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pyrqpd import text
-from pyrqpd.inference import wald
+from pyrqpd import notebook, plots, prediction, tables, text
+from pyrqpd.data import Recipe
+from pyrqpd.inference import fitted, wald
 from pyrqpd.inference.hypotheses import Parser
 from pyrqpd.inference.mean_effect import mean_effect
 from pyrqpd.inference.uncertainty import Bootstrap, troubles
 from pyrqpd.model import Estimate
-from pyrqpd.options import Panel, check_choice, check_number
+from pyrqpd.options import Panel, check_choice, check_flag, check_number
 from pyrqpd.solver.problem import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _METHODS = ("normal", "basic", "percentile", "studentized")
 
@@ -36,8 +41,10 @@ class Summary:
         Whether the fit and all its replicates reached their optimum.
     """
 
-    def __init__(self, call: str, estimate: Estimate, rdf: int, spread: Bootstrap | Floats) -> None:
-        self.call, self.rdf, self._estimate = call, rdf, estimate
+    def __init__(
+        self, call: str, estimate: Estimate, recipe: Recipe, rdf: int, spread: Bootstrap | Floats
+    ) -> None:
+        self.call, self.rdf, self._estimate, self._recipe = call, rdf, estimate, recipe
         self._names = pd.Index(estimate.model.names)
         self._values = estimate.beta.ravel()
         self._bootstrap = spread if isinstance(spread, Bootstrap) else None
@@ -142,6 +149,115 @@ class Summary:
         hypothesis = f"equal slopes across quantiles for {', '.join(chosen)}"
         return self._test((hypothesis,), np.column_stack([weights, np.zeros(len(weights))]))
 
+    def tidy(self, level: float = 0.95, method: str = "normal") -> pd.DataFrame:
+        """A row for each term and tau, without the unit effects. The interval is that of `conf_int`.
+
+        Examples
+        --------
+        >>> from pyrqpd import rqpd, simulate_panel
+        >>> summary = rqpd("y ~ x | id", data=simulate_panel(30, 5, rng=1)).summary(R=20, rng=1)
+        >>> summary.tidy().columns.tolist()
+        ['term', 'tau', 'estimate', 'std_error', 'statistic', 'p_value', 'lower', 'upper']
+        """
+        keys = pd.MultiIndex.from_product([self.panel.taus, self._terms(None)], names=["tau", "term"])
+        table = self._table(self._values, self._errors, keys.swaplevel())
+        return tables.tidy(table, self.conf_int(level, method).to_numpy())
+
+    def predict(self, newdata: Any = None, level: float = 0.95, *, effects: bool = True) -> pd.DataFrame:
+        """Fitted quantiles with pointwise normal intervals. They cover the quantile, not a new response.
+
+        The columns are `estimate`, `std_error`, `lower` and `upper`, each by tau.
+
+        Parameters
+        ----------
+        newdata
+            As in `Fit.predict`.
+        level
+            The coverage, between 0 and 1.
+        effects
+            True: the quantile of a unit that was fitted, with the noise of its effect. This needs
+            ``bsmethod="wild"``, whose samples are drawn again on first use. False: the regressors' part
+            alone. Under a penalty that is the quantile of a unit with effect zero, and it needs
+            ``bsmethod="pairs"``. A CRE fit has no effects, so both are the same.
+        """
+        reach, model = special.ndtri(_tails(level)[1]), self._estimate.model
+        rows = prediction.read_rows(model, self._recipe, newdata)
+        if check_flag("effects", effects) and self.panel.has_effects:
+            fitted.check_with_effects(self._estimate, self._values, self._bootstrap, rows)
+            values = prediction.predict(self._estimate, self._recipe, rows, effects=True)
+            errors = fitted.errors_with_effects(rows, self._cov, self._effect_moments)
+        else:
+            fitted.check_without_effects(model, self._cov, self._bootstrap)
+            values = rows.X @ self._values.reshape(self._estimate.beta.shape).T
+            errors = np.sqrt(fitted.variances(rows.X, self._cov, len(self.panel.taus)))
+        names = ["estimate", "std_error", "lower", "upper"]
+        columns = pd.MultiIndex.from_product([names, self.panel.taus], names=[None, "tau"])
+        parts = [values, errors, values - reach * errors, values + reach * errors]
+        return pd.DataFrame(np.hstack(parts), rows.index, columns)
+
+    def plot(
+        self,
+        terms: str | Iterable[str] | None = None,
+        *,
+        level: float = 0.95,
+        method: str = "normal",
+        mean_effect: bool = True,
+        labels: Mapping[str, str] | None = None,
+        ax: Axes | Iterable[Axes] | None = None,
+    ) -> np.ndarray:
+        """Plot each coefficient across quantiles. Returns a flat array of axes, one for each term.
+
+        Parameters
+        ----------
+        terms
+            The terms to show. The default is all.
+        level, method
+            Those of the pointwise band, as in `conf_int`.
+        mean_effect
+            Whether to add `Summary.mean_effect` and its normal interval as horizontal lines.
+        labels
+            Titles, by term.
+        ax
+            Matplotlib axes, one for each term. The default is a new figure.
+        """
+        mean = self._tidy_mean(level) if check_flag("mean_effect", mean_effect) else None
+        return plots.coefficients(self.tidy(level, method), mean, self._terms(terms), labels or {}, level, ax)
+
+    def plot_draws(
+        self, names: str | Iterable[str] | None = None, *, ax: Axes | Iterable[Axes] | None = None
+    ) -> np.ndarray:
+        """Plot histograms of the draws. Returns a flat array of axes, one for each coefficient.
+
+        `names` are coefficients, such as ``"x[0.5]"``, or terms, which stand for all their quantiles.
+        """
+        if self.draws is None:
+            raise ValueError("se='kernel' has no draws to plot; use se='boot'.")
+        chosen = self._names.tolist() if names is None else []
+        for name in () if names is None else _texts(names):
+            is_whole = name in self._names
+            chosen += [name] if is_whole else [f"{self._terms(name)[0]}[{k}]" for k in self.panel.labels]
+        return plots.draws(self.draws[chosen], pd.Series(self._values, self._names)[chosen], ax)
+
+    def to_list(self, *, mean_effect: bool = False, latex: bool = False) -> list[tables.Column]:
+        """The columns of a `maketables.ETable`: one for each quantile, and if asked the mean effect.
+
+        maketables writes names into LaTeX as they are, so pass ``latex=True`` to have them escaped.
+        """
+        mean = self._tidy_mean(0.95) if check_flag("mean_effect", mean_effect) else None
+        found = tables.columns(self._estimate, self.tidy(), mean, self._source)
+        return [column.escaped() for column in found] if check_flag("latex", latex) else found
+
+    def to_latex(self, *, mean_effect: bool = False, **options: Any) -> str:
+        """A LaTeX table with a column for each quantile. Names, labels, caption and notes stay text.
+
+        `options` are those of `maketables.ETable`, such as `labels`, `keep`, `coef_fmt` and `caption`.
+        """
+        return tables.latex(self.to_list(mean_effect=mean_effect), self.notes, options)
+
+    def to_html(self, *, mean_effect: bool = False, **options: Any) -> str:
+        """The table of `to_latex`, in HTML."""
+        return tables.html(self.to_list(mean_effect=mean_effect), self.notes, options)
+
     @property
     def notes(self) -> list[str]:
         """What a reader must know beyond the table. They are printed below it."""
@@ -156,6 +272,30 @@ class Summary:
         tauw = self.panel.tauw if self.panel.shares_effects else None
         table = self._table(self._values, self._errors, self._names)
         return "\n\n".join([text.summary_text(self.call, self.panel.taus, tauw, table), *self.notes])
+
+    def _repr_html_(self) -> str:
+        table = self._table(self._values, self._errors, self._names)
+        return notebook.html(self.call, table, [f"Standard errors: {self._source}.", *self.notes])
+
+    @property
+    def _source(self) -> str:
+        return tables.source_of_errors(self._bootstrap)
+
+    @cached_property
+    def _effect_moments(self) -> fitted.EffectMoments:
+        assert self._bootstrap is not None
+        return fitted.effect_moments(self._bootstrap)
+
+    def _terms(self, terms: str | Iterable[str] | None) -> list[str]:
+        columns = self._estimate.model.design.columns
+        if terms is None:
+            return list(columns)
+        return [check_choice("each term", term, columns) for term in _texts(terms)]
+
+    def _tidy_mean(self, level: float) -> pd.DataFrame:
+        table = self.mean_effect.dropna(subset="Value")
+        offsets = np.outer(table["Std. Error"], special.ndtri(_tails(level)))
+        return tables.tidy(table, table[["Value"]].to_numpy() + offsets)
 
     @property
     def _errors(self) -> Floats:
@@ -177,9 +317,7 @@ class Summary:
 
     def _interval(self, rows: Floats, level: float, method: str) -> Floats:
         """Lower and upper bounds for linear combinations, each a row of weights and a constant."""
-        if not 0 < check_number("level", level) < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-        weights, tails = rows[:, :-1], np.array([1 - level, 1 + level]) / 2
+        weights, tails = rows[:, :-1], _tails(level)
         values = (weights @ self._values + rows[:, -1])[:, None]
         if check_choice("method", method, _METHODS) == "normal":
             variances = (weights @ np.nan_to_num(self._cov) * weights).sum(axis=1)
@@ -192,6 +330,12 @@ class Summary:
             errors = errors * self._bootstrap.studentizing
         quantiles = np.quantile(errors[self._bootstrap.usable] @ weights.T, tails, axis=0).T
         return values + quantiles if method == "percentile" else values - quantiles[:, ::-1]
+
+
+def _tails(level: float) -> Floats:
+    if not 0 < check_number("level", level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return np.array([1 - level, 1 + level]) / 2
 
 
 def _texts(given: str | Iterable[str]) -> tuple[str, ...]:

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from pyrqpd import cross_validation as cv
+from pyrqpd import plots
 from pyrqpd.errors import DataError
 from pyrqpd.model import Model
 from pyrqpd.options import check_count, check_numbers
 from pyrqpd.streams import Rng
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: Losses this close, relative to their size, differ by the solver's tolerance alone.
 _TIE = 1e-7
@@ -31,6 +36,10 @@ class LambdaSelection:
     #: By lambda: the held-out `loss`, and the `std_error` over folds of its distance from the lowest.
     path: pd.DataFrame
     folds: int
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Plot the held-out loss against lambda, with both choices marked. Returns the axes."""
+        return plots.lambda_path(self.path, self.lambda_cv, self.lambda_, ax)
 
     def __repr__(self) -> str:
         return (

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rcompat.formula.values import Rows
+from rcompat.formula.values import Floats, Rows
 
 from .archive import Archive
 from .columns import blaming_the_data
-from .replay import NewRows, Plan, replay
+from .replay import NewRows, Plan, replay, replay_weights
+from .source import row_vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,13 @@ class Recipe:
     contrasts: dict[str, Any]
     _plan: Plan
     _archive: Archive
+    #: The `weights=` and `time=` arguments that were given: a column's name, or a vector.
+    _given: dict[str, Any]
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows in the data, used or not."""
+        return len(self._archive.table.index)
 
     @property
     def kept(self) -> Rows:
@@ -48,9 +56,26 @@ class Recipe:
         with blaming_the_data():
             return replay(self._plan, newdata, response)
 
+    def new_weights(self, newdata: Any) -> np.ndarray:
+        """The observation weights of other data, for a model that was fitted with weights."""
+        with blaming_the_data():
+            return replay_weights(self._plan, newdata)
+
     def column(self, spec: Any) -> np.ndarray:
         """A column of the training data, or a vector aligned with them, on the kept rows in design order."""
         return self._archive.column(spec)
+
+    def weights(self) -> Floats | None:
+        """The observation weights on all rows, if the model has any."""
+        if "weights" not in self._given:
+            return None
+        return row_vector(self._given["weights"], self._archive.table, "weights").floats()
+
+    def periods(self) -> Floats | None:
+        """The period numbers on all rows, NaN where the time is missing, if the model has a time."""
+        if self._plan.clock is None:
+            return None
+        return self._plan.clock.periods(row_vector(self._given["time"], self._archive.table, "time")).floats()
 
     def variables(self) -> dict[str, Any]:
         """The raw value of each variable that the formula names, on all rows.

@@ -85,6 +85,13 @@ def _labels(ids: Factor) -> pd.Index:
     return pd.Index(np.append(ids.levels.to_numpy(object), [None])[ids.codes], dtype=object)
 
 
+def replay_weights(plan: Plan, newdata: Any) -> Floats:
+    """The observation weights of new data, and zero where they are missing."""
+    table = read_table(newdata)
+    weights = _NewData(plan, table).role("weights")
+    return np.where(positive_weights(weights, ~weights.missing(), table.index), weights.floats(), 0.0)
+
+
 def _excuse_incomplete_rows(
     columns: Columns, values: dict[str, Value], factors: dict[str, Value]
 ) -> tuple[dict[str, Value], dict[str, Value]]:

@@ -1,0 +1,125 @@
+"""Standard errors of fitted quantiles, and the cases in which the draws cannot give them."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyrqpd.data import NewRows
+from pyrqpd.errors import DataError, ModelWarning, warn
+from pyrqpd.inference import runner
+from pyrqpd.inference.job import Plain
+from pyrqpd.inference.uncertainty import Bootstrap
+from pyrqpd.inference.unit_schemes import Pairs
+from pyrqpd.inference.wild import Wild
+from pyrqpd.model import Estimate, Model
+from pyrqpd.prediction import list_units, unseen
+from pyrqpd.solver.problem import Floats, Ints
+
+#: A unit needs this many rows on each side of its effect for the draws to measure its noise.
+_ROWS_IN_TAIL = 5
+#: The shrinkage of an effect, in standard errors, that its interval can bear.
+_MOST_BIAS = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class EffectMoments:
+    """How the effects vary over the replicates."""
+
+    #: Tau by unit.
+    variance: Floats
+    #: Tau by unit by column: the covariance with that tau's coefficients.
+    covariance: Floats
+
+
+def effect_moments(bootstrap: Bootstrap) -> EffectMoments:
+    """Draw the same samples again, and this time keep the effects."""
+    job, run = replace(bootstrap.job, statistic=Plain(with_effects=True)), bootstrap.run
+    source, estimate = copy.deepcopy(bootstrap.source), job.estimate
+    draws = runner.run(job, run.count, source, n_jobs=run.n_jobs, progress=run.progress).draws
+    draws = (draws - draws.mean(axis=0)) / np.sqrt(run.count - 1)
+    beta = draws[:, : estimate.beta.size].reshape(run.count, *estimate.beta.shape).transpose(1, 0, 2)
+    alpha = draws[:, estimate.beta.size :].reshape(run.count, *estimate.alpha.shape).transpose(1, 2, 0)
+    covariance = alpha @ beta
+    return EffectMoments(np.broadcast_to((alpha**2).sum(axis=2), covariance.shape[:2]), covariance)
+
+
+def variances(X: Floats, cov: Floats, n_taus: int) -> Floats:
+    """The variance of X times each tau's coefficients, row by tau."""
+    blocks = cov.reshape(n_taus, X.shape[1], n_taus, X.shape[1])
+    return np.abs(np.column_stack([(X @ blocks[k, :, k] * X).sum(axis=1) for k in range(n_taus)]))
+
+
+def errors_with_effects(rows: NewRows, cov: Floats, moments: EffectMoments) -> Floats:
+    """The standard deviation of each row's fitted quantile over the replicates, row by tau."""
+    cross = np.column_stack([(block[rows.unit] * rows.X).sum(axis=1) for block in moments.covariance])
+    total = variances(rows.X, cov, len(moments.variance)) + 2 * cross + moments.variance.T[rows.unit]
+    return np.where(rows.unit[:, None] >= 0, np.sqrt(np.abs(total)), np.nan)
+
+
+def check_with_effects(
+    estimate: Estimate, values: Floats, bootstrap: Bootstrap | None, rows: NewRows
+) -> None:
+    """Refuse intervals that would leave out the noise of an effect, and warn of those that fall short."""
+    if not np.array_equal(values, estimate.beta.ravel()):
+        raise ValueError(
+            "The unit effects do not belong to the debiased coefficients. Use effects=False, or a summary "
+            "without debias."
+        )
+    if not _uses(bootstrap, Wild):
+        raise ValueError(
+            "Only the wild bootstrap measures the noise in a unit's own effect. Use "
+            "summary(bsmethod='wild'), or effects=False for the regressors' part alone."
+        )
+    if (strangers := unseen(rows)).any():
+        raise DataError(
+            f"There is no interval for a unit that the fit has not seen: {list_units(rows.ids[strangers])}. "
+            "Fit again with its rows, or use effects=False for the regressors' part alone."
+        )
+    _warn_of_low_coverage(estimate.model, np.unique(rows.unit[rows.unit >= 0]))
+
+
+def check_without_effects(model: Model, cov: Floats, bootstrap: Bootstrap | None) -> None:
+    """Refuse intervals that would leave out the noise of the level."""
+    if model.panel.has_effects and not model.panel.unpenalized and not _uses(bootstrap, Pairs):
+        raise ValueError(
+            "Under a penalty the level of the fit depends on which units were sampled, and only the pairs "
+            "bootstrap resamples their penalties. For effects=False use summary(bsmethod='pairs')."
+        )
+    if np.isnan(cov).any():
+        raise ValueError(
+            "se='kernel' does not cover terms that are constant within units, such as the intercept. Use "
+            "se='boot'."
+        )
+
+
+def _warn_of_low_coverage(model: Model, units: Ints) -> None:
+    design = model.design
+    weights = np.ones(len(design.y)) if design.weights is None else design.weights
+    mass, squares = (np.add.reduceat(w, design.starts[:-1])[units] for w in (weights, weights**2))
+    tail = min(min(p.tauw @ p.taus, p.tauw @ (1 - p.taus)) for p in model.problems)
+    least = math.ceil(round(_ROWS_IN_TAIL / tail, 6))
+    if (short := mass**2 / squares < least - 1e-6).any():
+        warn(
+            f"At these quantiles, intervals cover less often than stated for units with fewer than {least} "
+            f"rows, such as {list_units(design.units[units[short]])}. They understate the uncertainty.",
+            ModelWarning,
+        )
+    score_variance = min(
+        p.tauw @ (np.minimum.outer(p.taus, p.taus) - np.outer(p.taus, p.taus)) @ p.tauw
+        for p in model.problems
+    )
+    if (shrunk := float(model.panel.lambda_) / 2 > _MOST_BIAS * np.sqrt(score_variance * squares)).any():
+        warn(
+            "The penalty can move an effect by more than half its standard error, so intervals cover less "
+            f"often than stated for units such as {list_units(design.units[units[shrunk]])}. Use a smaller "
+            "lambda_.",
+            ModelWarning,
+        )
+
+
+def _uses(bootstrap: Bootstrap | None, scheme: type) -> bool:
+    return bootstrap is not None and isinstance(bootstrap.scheme, scheme)
