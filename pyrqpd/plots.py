@@ -35,9 +35,7 @@ def coefficients(
         _draw_path(one, rows[rows["term"] == term].sort_values("tau"), f"{100 * level:g}% interval")
         if mean is not None:
             _draw_mean(one, mean[mean["term"] == term])
-        low, high = one.get_ylim()
-        if low < 0 < high:
-            one.axhline(0, color="0.6", linewidth=0.6, zorder=1.5)
+        _mark_zero(one)
         one.set_xlabel("Quantile")
         _title(one, labels.get(term, term))
     if ax is None:
@@ -65,13 +63,13 @@ def effects(by_tau: pd.DataFrame, ztol: float, ax: Axes | None) -> Axes:
     (n_units, n_curves), colours = by_tau.shape, require("matplotlib", "plot").colormaps["viridis"]
     shares = 100 * (np.arange(n_units) + 0.5) / n_units
     named = np.linspace(0, n_curves - 1, min(n_curves, 5)).round()
-    one.axhline(0, color="0.6", linewidth=0.6)
     for k, (tau, column) in enumerate(by_tau.sort_index(axis=1).items()):
         colour = _INK if n_curves == 1 else colours(0.85 * k / (n_curves - 1))
         label = f"{tau:g}" if k in named else None
         one.plot(shares, np.sort(column), color=colour, marker="." if n_units <= 50 else None, label=label)
     one.set(xlabel="Percentile of units", ylabel="Unit effect", xlim=(0, 100))
-    _title(one, f"{n_units:,} units, {(by_tau.abs() <= ztol).to_numpy().mean():.0%} of effects at zero")
+    _mark_zero(one)
+    _title(one, f"{n_units:,} units, {(by_tau.abs() <= ztol).to_numpy().mean():.0%} at zero")
     if n_curves > 1:
         one.legend(title="Quantile", frameon=False, fontsize="small")
     return one
@@ -115,6 +113,12 @@ def _draw_mean(ax: Axes, rows: pd.DataFrame) -> None:
             ax.axhline(bound, color=_ACCENT, linestyle=":", linewidth=0.8)
             ax.update_datalim([(0, bound)], updatex=False)
     ax.autoscale_view(scalex=False)
+
+
+def _mark_zero(ax: Axes) -> None:
+    low, high = ax.get_ylim()
+    if low < 0 < high:
+        ax.axhline(0, color="0.6", linewidth=0.6, zorder=1.5)
 
 
 def _title(ax: Axes, text: str) -> None:

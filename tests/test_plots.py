@@ -82,7 +82,7 @@ def test_draws(fit, summary):
 
 
 def test_effects(toy, fit):
-    assert_allclose(fit.plot_effects().lines[-1].get_ydata(), np.sort(fit.effects[0.5]))
+    assert_allclose(fit.plot_effects().lines[0].get_ydata(), np.sort(fit.effects[0.5]))
     separate = rqpd("y ~ x | id", panel(joint=False), toy)
     assert_allclose(line(separate.plot_effects(), "0.75").get_ydata(), np.sort(separate.effects[0.75]))
     with pytest.raises(ValueError, match="no unit effects"):

@@ -101,7 +101,7 @@ def _warn_of_low_coverage(model: Model, units: Ints) -> None:
     weights = np.ones(len(design.y)) if design.weights is None else design.weights
     mass, squares = (np.add.reduceat(w, design.starts[:-1])[units] for w in (weights, weights**2))
     tail = min(min(p.tauw @ p.taus, p.tauw @ (1 - p.taus)) for p in model.problems)
-    least = math.ceil(round(_ROWS_IN_TAIL / tail, 6))
+    least = math.ceil(_ROWS_IN_TAIL / float(tail) - 1e-6)
     if (short := mass**2 / squares < least - 1e-6).any():
         warn(
             f"At these quantiles, intervals cover less often than stated for units with fewer than {least} "
