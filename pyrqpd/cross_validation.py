@@ -10,6 +10,8 @@ from pyrqpd.design import Design
 from pyrqpd.errors import ConvergenceWarning, DataError, warn
 from pyrqpd.identification import unidentified_columns
 from pyrqpd.model import Model, Sample, without_intercept
+from pyrqpd.progress import Progress
+from pyrqpd.solver.backends import numpy_seconds
 from pyrqpd.solver.problem import Floats, Ints, check_loss
 from pyrqpd.streams import Rng, as_generator, uniforms
 
@@ -51,11 +53,14 @@ def held_out_losses(model: Model, grid: Floats, fold: Ints) -> Floats:
     free = unpenalized(model)
     can_be_free = not unidentified_columns(free) and (grid == 0).any()
     converged = True
-    for number, row in enumerate(losses):
-        for member, chosen in ((penalized, grid > 0), (free, (grid == 0) & can_be_free)):
-            if chosen.any():
-                row[chosen], fine = _score(member, fold == number, grid[chosen], solves=losses.size)
-                converged &= fine
+    seconds = losses.size * len(model.problems) * numpy_seconds(model.problems[0])
+    with Progress("Cross-validation", len(losses), seconds=seconds) as progress:
+        for number, row in enumerate(losses):
+            for member, chosen in ((penalized, grid > 0), (free, (grid == 0) & can_be_free)):
+                if chosen.any():
+                    row[chosen], fine = _score(member, fold == number, grid[chosen], solves=losses.size)
+                    converged &= fine
+            progress.advance()
     if not converged:
         warn(
             "Some cross-validation fits did not converge. Raise maxiter in sfn_control().", ConvergenceWarning

@@ -12,6 +12,7 @@ from pyrqpd import cross_validation, options
 from pyrqpd.data import Recipe, caller_scope, prepare
 from pyrqpd.errors import ModelWarning, warn
 from pyrqpd.fit import Fit
+from pyrqpd.footprint import check_fit
 from pyrqpd.identification import check_identified
 from pyrqpd.model import Model, without_intercept
 from pyrqpd.options import Panel
@@ -163,6 +164,7 @@ def _build(
     design, recipe = prepare(formula, data, cre=cre, effects_absorb=panel.unpenalized, scope=scope, **reading)
     numeric = replace(panel, lambda_=1.0) if panel.lambda_ == "cv" else panel
     model = Model(without_intercept(design, panel), numeric, limits, backend)
+    check_fit(model.problems, backend, limits)
     check_identified(model)
     return model, recipe
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from pyrqpd.design import Design
 from pyrqpd.errors import ConvergenceWarning, warn
+from pyrqpd.footprint import check_fit
 from pyrqpd.options import Panel
 from pyrqpd.solver import backends
 from pyrqpd.solver.problem import Batch, Floats, Ints, Limits, Problem, check_loss
@@ -92,6 +93,7 @@ class Model:
 
     def fit(self) -> Estimate:
         """Fit the data."""
+        check_fit(self.problems, self.backend, self.control)
         found = self.solve(Sample(self.design.y[None, None]))
         if not found.converged[0]:
             warn(

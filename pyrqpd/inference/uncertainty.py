@@ -9,9 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
+from pyrqpd import blas
 from pyrqpd.errors import ConvergenceWarning, DataError, ModelWarning, PyrqpdWarning, warn
 from pyrqpd.inference import runner, studentized
+from pyrqpd.inference.checkpoint import saved_seed
 from pyrqpd.inference.job import Job, Replicates, Statistic
+from pyrqpd.inference.plan import Work, check_memory
 from pyrqpd.inference.resampler import ColumnReader, Scheme
 from pyrqpd.inference.residuals import exact_residuals
 from pyrqpd.inference.sandwich import Kernel, Sandwich
@@ -60,6 +63,7 @@ class Bootstrap:
         return np.asarray(np.isfinite(self.replicates.draws[:, : self.job.estimate.beta.size]).all(axis=1))
 
     @cached_property
+    @blas.on_one_thread
     def studentizing(self) -> Floats:
         """For each replicate and coefficient, the fit's kernel standard error over the replicate's."""
         estimate = self.job.estimate
@@ -72,13 +76,16 @@ class Bootstrap:
         return studentized.rescaling(sandwich.errors(estimate.residuals()), again.draws)
 
 
+@blas.on_one_thread
 def bootstrap(
     estimate: Estimate, scheme: Scheme, column: ColumnReader, statistic: Statistic, run: Run
 ) -> Bootstrap:
     """Draw the replicates, and say what went wrong in any of them."""
     settled = replace(estimate, model=estimate.model.for_solves(run.count * statistic.solves))
+    check_memory(Work(settled.model, statistic, run.count), vectors=2 * isinstance(scheme, Wild))
+    seed = saved_seed(run.checkpoint) if run.rng is None and run.checkpoint is not None else None
     job = Job(settled, scheme.bind(estimate, column), statistic)
-    source = as_source(run.rng)
+    source = as_source(run.rng) if seed is None else seed
     start = copy.deepcopy(source)
     found = runner.run(
         job, run.count, source, n_jobs=run.n_jobs, progress=run.progress, checkpoint=run.checkpoint

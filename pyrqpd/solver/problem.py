@@ -8,6 +8,7 @@ A problem and one member of a batch define the linear program
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -15,6 +16,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from pyrqpd import blas
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
@@ -52,7 +55,10 @@ class Problem:
         """Return `build(self)`, computed once. It may depend on X, the units and the number of taus."""
         key = build, len(self.taus)
         if key not in self._derived:
-            self._derived[key] = build(self)
+            # On one BLAS thread, so that a worker derives the same bits as its parent.
+            with self._derived.setdefault("lock", threading.RLock()), blas.one_thread():
+                if key not in self._derived:
+                    self._derived[key] = build(self)
         return self._derived[key]
 
     def __reduce__(self) -> tuple[Any, ...]:
