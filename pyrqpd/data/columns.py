@@ -98,10 +98,10 @@ def evaluate_columns(evaluate: Evaluator, nodes: Iterable[Node], n: int) -> dict
 
 
 def check_text(nodes: Iterable[Node], values: Mapping[str, Value], rows: Rows) -> None:
-    """Look over the text among the regressors, unless the formula itself made it."""
+    """Look over the text among the regressors, unless the formula asked for text."""
     for node in nodes:
         value = values[node.text]
-        deliberate = isinstance(node, Call) and node.function in ("as.character", "ifelse")
+        deliberate = isinstance(node, Call) and node.function == "as.character"
         if isinstance(value, Factor) and value.is_text and not deliberate:
             refuse_numbers_as_text(value, rows)
             warn_about_labels(value, rows, "levels")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 
 import numpy as np
 
@@ -48,12 +49,19 @@ def blanks_as_missing(ids: Factor) -> Factor:
     return keep_levels(ids, named)
 
 
+def _plain(label: str) -> str:
+    """A label without its spaces, invisible characters, case, and Unicode's alternative encodings."""
+    if not (label.isascii() and label.isprintable()):
+        label = "".join(filter(str.isprintable, unicodedata.normalize("NFKC", label)))
+    return label.replace(" ", "").casefold()
+
+
 def warn_about_labels(factor: Factor, rows: Rows, noun: str) -> None:
     """Warn of labels that differ only by spaces or case, or that seem to stand for a missing value."""
     if factor.levels.dtype.kind != "O":
         return
     labels = [factor.labels[i] for i in used_levels(factor, rows).tolist()]
-    plain = ["".join(label.split()).casefold() for label in labels]
+    plain = [_plain(label) for label in labels]
     if len(set(plain)) < len(plain):
         spellings: dict[str, list[str]] = {}
         for key, label in zip(plain, labels, strict=True):

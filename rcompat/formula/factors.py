@@ -10,7 +10,7 @@ import pandas as pd
 
 from .arguments import Function, State, flag, whole
 from .errors import FormulaError, OperandError, some
-from .levels import as_factor, extend_levels, keep_levels, locate, recode, used_levels
+from .levels import as_factor, drop_unused, extend_levels, keep_levels, locate, recode
 from .limits import MAX_SEQUENCE
 from .values import Factor, Floats, Logical, Number, Value, common_length, labels_of
 
@@ -31,7 +31,7 @@ def _factor(
 ) -> Factor:
     factor = as_factor(x)
     if levels is None:
-        factor = keep_levels(factor, used_levels(factor))
+        factor = drop_unused(factor)
         known: pd.Index = state.setdefault("levels", factor.levels)
         factor = factor if known is factor.levels else extend_levels(factor, known)
         if labels is not None and len(factor.levels) > len(known):

@@ -11,7 +11,7 @@ import numpy as np
 from .arguments import Function, State, flag, whole
 from .errors import FormulaError, OperandError, some
 from .faults import trace
-from .levels import as_factor, recode, text_from, used_levels
+from .levels import as_factor, drop_unused, recode, text_from, used_levels
 from .operators import as_dates, sequence
 from .values import Dates, Factor, Floats, Logical, Mask, Number, Value, common_length, read_number
 
@@ -42,6 +42,8 @@ def _round(x: Value, digits: Value | None = None) -> Value:
 def _parallel(propagating: np.ufunc, skipping: np.ufunc) -> Function:
     def extreme(*values: Value, na_rm: Value | None = None) -> Value:
         common_length(*values)
+        if len(values) == 1 and isinstance(values[0], Number):
+            return values[0]
         return Number(reduce(skipping if flag(na_rm, False) else propagating, [v.floats() for v in values]))
 
     return extreme
@@ -72,6 +74,8 @@ def _quantile(x: Value, probs: Value | None = None, na_rm: Value | None = None) 
 
 
 def _combine(*values: Value) -> Value:
+    if len(values) == 1:
+        return values[0]
     if all(isinstance(value, Dates) for value in values):
         stamps = [as_dates(value).stamps.tz_localize(None) for value in values]
         return Dates(stamps[0].append(stamps[1:]))
@@ -83,7 +87,7 @@ def _combine(*values: Value) -> Value:
     for factor in map(as_factor, values):
         codes.append(recode(factor.codes, len(labels) + np.arange(len(factor.levels))))
         labels += factor.labels
-    return text_from(labels, np.concatenate(codes))
+    return drop_unused(text_from(labels, np.concatenate(codes)))
 
 
 def _ifelse(test: Value, yes: Value, no: Value) -> Value:
@@ -95,6 +99,7 @@ def _ifelse(test: Value, yes: Value, no: Value) -> Value:
             raise OperandError(f"ifelse() would lose the labels of {branch.name}; wrap it in as.character().")
     rows = np.where(condition != 0, np.arange(n) % len(yes), len(yes) + np.arange(n) % len(no))
     result = _combine(yes, no).take(np.where(np.isnan(condition), -1, rows))
+    result = drop_unused(result) if isinstance(result, Factor) else result
     faults: dict[str, Mask] = {}
     for source, chosen in ((test, np.isnan(condition)), (yes, np.abs(condition) > 0), (no, condition == 0)):
         for cause, mask in source.faults.items():
@@ -130,7 +135,7 @@ def _as_integer(x: Value, *, state: State) -> Value:
 
 def _as_character(x: Value) -> Value:
     factor = as_factor(x)
-    return text_from(factor.labels, factor.codes)
+    return drop_unused(text_from(factor.labels, factor.codes))
 
 
 def _seq(*bounds: Value, by: Value | None = None) -> Value:

@@ -75,6 +75,11 @@ def keep_levels(factor: Factor, positions: Rows) -> Factor:
     return replace(factor, codes=recode(factor.codes, new_of_old), levels=factor.levels[positions])
 
 
+def drop_unused(factor: Factor) -> Factor:
+    """Keep the levels that occur."""
+    return keep_levels(factor, used_levels(factor))
+
+
 def locate(levels: pd.Index, table: pd.Index) -> Rows:
     """The position of each level in a table of distinct ones, or -1. As in R, 7 matches "7"."""
     if levels is table:

@@ -54,6 +54,8 @@ def binary(operator: str, left: Value, right: Value, text: str) -> Value:
         result = Number(_ARITHMETIC[operator](left.floats(), right.floats()))
         return trace(result, [left, right], f"{text} {cause}")
     if operator in _COMPARISONS:
+        if isinstance(left, Dates) or isinstance(right, Dates):
+            left, right = (as_dates(side) if isinstance(side, Factor) else side for side in (left, right))
         outcome = _COMPARISONS[operator](*_comparable(operator, left, right))
         return trace(Logical(outcome, left.missing() | right.missing()), [left, right])
     return trace(_connect(operator, left.floats(), right.floats()), [left, right])
@@ -107,8 +109,6 @@ def _comparable(operator: str, left: Value, right: Value) -> tuple[NDArray, NDAr
         if _is_integer(left) and _is_integer(right):
             return left.data, right.data  # type: ignore[attr-defined]
         return left.floats(), right.floats()
-    if isinstance(right, Dates):
-        return as_dates(left).floats(), right.floats()
     if operator in ("==", "!="):
         other = _as_levels(right, left)
         return left.spread(locate(left.levels, other.levels), -1), other.codes

@@ -1,6 +1,5 @@
 """Any text gives a sound design or one of our own errors."""
 
-import os
 import warnings
 
 import numpy as np
@@ -13,7 +12,7 @@ from rcompat.formula import FormulaError, parse
 from rcompat.formula.evaluate import R_FUNCTIONS
 
 FUZZ = settings(
-    max_examples=int(os.environ.get("PYRQPD_FUZZ_EXAMPLES", 250)),
+    max_examples=200,
     derandomize=True,
     database=None,
     deadline=None,

@@ -27,6 +27,11 @@ def test_numbers_that_arrived_as_text(design, frame, form, formula):
         design(f"{formula} | id", frame.assign(v=AS_TEXT[form](frame.x)))
 
 
+def test_recoding_a_missing_marker_still_leaves_text(design, frame):
+    with pytest.raises(DataError, match="arrived as text"):
+        design("y ~ ifelse(v == '.', NA, v) | id", frame.assign(v=AS_TEXT["dot for missing"](frame.x)))
+
+
 def test_factor_insists_on_dummies(design, frame):
     frame["v"] = frame.t.astype(str)
     with pytest.raises(DataError, match=r"factor\(v\)"):
@@ -34,7 +39,7 @@ def test_factor_insists_on_dummies(design, frame):
     assert len(design("y ~ factor(v) | id", frame).columns) == 5
 
 
-@pytest.mark.parametrize("variant", ["U07", "u07 ", "\u00a0u07"])
+@pytest.mark.parametrize("variant", ["U07", "u07 ", "\u00a0u07", "u07\u200b", "u07\t"])
 def test_ids_that_differ_by_spaces_or_case(design, frame, variant):
     frame.loc[(frame.id == 7) & (frame.t == 1), "name"] = variant
     with pytest.warns(DataWarning, match="name has values that differ only by spaces or letter case.*'u07'"):

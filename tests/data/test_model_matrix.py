@@ -47,6 +47,7 @@ TERMS = [
     *["poly(x,2,raw=TRUE)", "stats::poly(x,2):g", "scale(x)", "scale(gaps)", "scale(x,center=FALSE)"],
     *["scale(x,scale=FALSE)", "scale(x,1,2)", "I(scale(x)^2)", "bs(x,df=5)", "splines::bs(gaps)"],
     *["bs(x,knots=c(0,1),degree=1)", "day", "factor(day)", "I(day>'2020-01-03')", "x+gaps-gaps"],
+    *["c(o)", "pmax(flag)", "pmax(flag,x>0)", "I(day>ifelse(x>0,'2020-01-03',NA))"],
     *["as.numeric(day-as.Date('2020-01-01'))", "`a b`*`g h`", "log(`a b`^2)", "lambda+größe+class+`if`"],
 ]
 
