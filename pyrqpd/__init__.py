@@ -2,6 +2,7 @@
 
 import rcompat
 from pyrqpd.arrays import boot_rqpd, rqpd_fit_cre, rqpd_fit_pfe
+from pyrqpd.comparison import compare_with_r
 from pyrqpd.data import model_cre
 from pyrqpd.errors import (
     CheckpointError,
@@ -40,6 +41,7 @@ __all__ = [
     "Wild",
     "akj",
     "boot_rqpd",
+    "compare_with_r",
     "model_cre",
     "panel",
     "rcompat",

@@ -26,7 +26,7 @@ from .sample import Sample, read_sample, usable_rows
 from .selection import fails_on_missing, read_subset
 from .source import open_source
 from .store import Store
-from .table import Table
+from .table import Table, detached
 from .text import warn_about_labels
 
 
@@ -88,7 +88,8 @@ def prepare(
     )
     named = tuple(spec for spec in given.values() if isinstance(spec, str))
     archive = Archive(source.table, Store(source.variables), groups.rows, groups.starts, named)
-    return design, Recipe(parts.text, contrasts, plan, archive)
+    copies = {role: detached(spec) for role, spec in given.items()}
+    return design, Recipe(parts.text, contrasts, plan, archive, copies)
 
 
 def _column_name(spec: Any, table: Table) -> str | None:
