@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyrqpd import memory
 from pyrqpd.design import Design
 from pyrqpd.errors import DataError
 from rcompat.formula import FormulaError, Terms, lay_out
@@ -155,6 +156,9 @@ def _check_size(columns: Columns, groups: Groups, absorb: bool) -> None:
 
 def _build(columns: Columns, sample: Sample, groups: Groups) -> tuple[Floats, Floats | None]:
     """Return X, and the CRE columns by unit."""
+    n, p = len(groups.rows), len(columns.names)
+    fix = "Use fewer terms, or factors with fewer levels."
+    memory.require(8 * n * p, f"A design matrix of {n:,} rows and {p:,} columns", fix)
     by_unit = None if columns.correlated is None else columns.correlated.by_unit(sample.values, groups)
     units = None if by_unit is None else groups.unit_of_row
     X = columns.build(sample.values, sample.factors, groups.rows, by_unit, units)
