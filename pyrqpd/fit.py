@@ -18,7 +18,7 @@ from pyrqpd.inference.job import Plain
 from pyrqpd.inference.resampler import Scheme
 from pyrqpd.inference.runner import check_options
 from pyrqpd.inference.sandwich import Kernel
-from pyrqpd.inference.uncertainty import Run, as_scheme, bootstrap, kernel_covariance
+from pyrqpd.inference.uncertainty import Run, as_scheme, bootstrap, debiased_bootstrap, kernel_covariance
 from pyrqpd.model import Estimate
 from pyrqpd.options import Panel, check_choice, check_count, check_flag
 from pyrqpd.solver.problem import Floats, Limits
@@ -249,7 +249,8 @@ class Fit:
         checkpoint
             A file in which to save finished replicates. The same call resumes from it.
         debias
-            Whether to correct the bias of short panels, and include the noise of the correction.
+            Whether to correct the bias of short panels by a half-panel jackknife. The summary then holds
+            the corrected estimates, and its errors include the noise of the correction.
         """
         check_flag("covariance", covariance)
         check_flag("debias", debias)
@@ -264,7 +265,12 @@ class Fit:
             cov = kernel_covariance(estimate, Kernel() if isinstance(se, str) else se)
             return Summary(self.call, estimate, self._recipe, rdf, cov)
         run = Run(check_count("R", R, 2), rng, n_jobs, progress, checkpoint)
-        found = bootstrap(estimate, as_scheme(bsmethod), self._recipe.column, Plain(), run)
+        scheme, column = as_scheme(bsmethod), self._recipe.column
+        found = (
+            debiased_bootstrap(estimate, scheme, column, run)
+            if debias
+            else bootstrap(estimate, scheme, column, Plain(), run)
+        )
         return Summary(self.call, estimate, self._recipe, rdf, found)
 
     def __repr__(self) -> str:

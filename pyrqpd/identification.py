@@ -6,11 +6,12 @@ import numpy as np
 
 from pyrqpd.errors import DataError
 from pyrqpd.model import Model
-from pyrqpd.solver.basis import dependent_columns, moments
+from pyrqpd.solver.basis import dependent_columns, moments, triangle
 from pyrqpd.solver.problem import Floats
 
 #: Variation within units below this share of a column's size is rounding.
 _ROUNDING = 1e-11
+_LEAST_WITHIN_SHARE, _TINY_PENALTY = 1e-6, 1e-3
 
 
 def unit_level_columns(model: Model) -> list[int]:
@@ -31,6 +32,16 @@ def absorbed_columns(model: Model) -> dict[int, list[int]]:
     within = model.problems[0].derived(moments).within.copy()
     within[:, unit_level_columns(model)] = 0
     return dependent_columns(within, np.linalg.norm(within, axis=0))
+
+
+def involved(dependent: dict[int, list[int]]) -> set[int]:
+    """All the columns in such a map: none of their coefficients is determined."""
+    return {j for column, others in dependent.items() for j in (column, *others)}
+
+
+def between_columns(model: Model) -> list[int]:
+    """The slopes that variation within units does not determine."""
+    return sorted(j for j in involved(absorbed_columns(model)) if j >= model.design.has_intercept)
 
 
 def unidentified_columns(model: Model) -> list[int]:
@@ -54,7 +65,7 @@ def check_identified(model: Model) -> None:
     if free and (constant := unit_level_columns(model)):
         raise DataError(
             f"With lambda_=0, a column that does not vary within units is absorbed by the effects: "
-            f"{_listed([design.columns[j] for j in constant])}. Remove it, or use lambda_ > 0 or "
+            f"{listed([design.columns[j] for j in constant])}. Remove it, or use lambda_ > 0 or "
             "method='cre'."
         )
     if collinear := collinear_columns(model):
@@ -64,6 +75,30 @@ def check_identified(model: Model) -> None:
         raise DataError(
             f"With lambda_=0, these columns are collinear within units, and so absorbed by the effects: "
             f"{_causes(absorbed, design.columns)}. Remove one column from each such set, or use lambda_ > 0."
+        )
+    if (
+        model.panel.shares_effects
+        and len(model.panel.taus) > 1
+        and float(model.panel.lambda_) < _TINY_PENALTY
+    ):
+        _check_within_share(model)
+
+
+def _check_within_share(model: Model) -> None:
+    """Differences between quantiles are fitted from the variation between units, and their common slope from
+    that within. The normal equations square the ratio of the two, and double precision must hold it.
+    """
+    summary, skip = model.problems[0].derived(moments), list(absorbed_columns(model))
+    kept = np.delete(np.arange(len(model.design.columns)), skip)
+    total = triangle(summary.total[:, [*skip, *kept]])[len(skip) :, len(skip) :]
+    _, shares, directions = np.linalg.svd(summary.within[:, kept] @ np.linalg.inv(total))
+    if shares.min(initial=1) < _LEAST_WITHIN_SHARE:
+        sizes = np.abs(np.linalg.solve(total, directions[-1])) * np.linalg.norm(total, axis=0)
+        names = [model.design.columns[j] for j in kept[sizes > 0.01 * sizes.max()]]
+        raise DataError(
+            f"The variation of {listed(names)} within units is under a millionth of its size, too little "
+            "to fit several quantiles jointly without a penalty. Centre it, or use panel(joint=False) or "
+            "a larger lambda_."
         )
 
 
@@ -85,11 +120,12 @@ def _check_magnitude(X: Floats, columns: tuple[str, ...]) -> None:
 def _causes(dependent: dict[int, list[int]], columns: tuple[str, ...]) -> str:
     causes = [
         f"{columns[j]!r} is "
-        + (f"a combination of {_listed([columns[k] for k in others])}" if others else "zero in every row")
+        + (f"a combination of {listed([columns[k] for k in others])}" if others else "zero in every row")
         for j, others in dependent.items()
     ]
     return "; ".join(causes[:5]) + (f"; and {len(causes) - 5} more" if len(causes) > 5 else "")
 
 
-def _listed(names: list[str]) -> str:
+def listed(names: list[str]) -> str:
+    """Names for a message, cut short if they are many."""
     return ", ".join(map(repr, names[:10])) + (f" and {len(names) - 10} more" if len(names) > 10 else "")

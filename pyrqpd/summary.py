@@ -13,6 +13,7 @@ from scipy import special
 from pyrqpd import notebook, plots, prediction, tables, text
 from pyrqpd.data import Recipe
 from pyrqpd.inference import fitted, wald
+from pyrqpd.inference.debias import Jackknife
 from pyrqpd.inference.hypotheses import Parser
 from pyrqpd.inference.mean_effect import mean_effect
 from pyrqpd.inference.uncertainty import Bootstrap, troubles
@@ -46,14 +47,14 @@ class Summary:
     ) -> None:
         self.call, self.rdf, self._estimate, self._recipe = call, rdf, estimate, recipe
         self._names = pd.Index(estimate.model.names)
-        self._values = estimate.beta.ravel()
+        self._values = spread.values if isinstance(spread, Bootstrap) else estimate.beta.ravel()
         self._bootstrap = spread if isinstance(spread, Bootstrap) else None
         self.draws: pd.DataFrame | None = None
         self.converged = estimate.converged
         if isinstance(spread, Bootstrap):
             draws = spread.replicates.draws
             self.draws = pd.DataFrame(draws, columns=self._names, copy=True).rename_axis("replicate")
-            self.converged &= bool(spread.replicates.converged.all())
+            self.converged &= spread.converged and bool(spread.replicates.converged.all())
             centred = draws[spread.usable] - draws[spread.usable].mean(axis=0)
             spread = centred.T @ centred / (len(centred) - 1)
         self._cov = spread
@@ -263,6 +264,8 @@ class Summary:
         """What a reader must know beyond the table. They are printed below it."""
         notes = [] if self._estimate.converged else ["The fit did not converge."]
         if self._bootstrap is not None:
+            if isinstance(self._bootstrap.job.statistic, Jackknife):
+                notes.append("Estimates are debiased by the half-panel jackknife.")
             notes += [message for _, message in troubles(self._bootstrap)]
         elif np.isnan(self._errors).any():
             notes.append("The kernel formula does not cover terms that are constant within units.")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from pyrqpd.identification import absorbed_columns
+from pyrqpd.identification import absorbed_columns, involved
 from pyrqpd.model import Model
 from pyrqpd.solver.basis import centred_pieces, triangle, triangular_factor, unit_means
 
@@ -40,5 +40,5 @@ def mean_effect(model: Model) -> pd.DataFrame:
         beta += influence.sum(axis=1)
     errors = np.sqrt((influence**2).sum(axis=1) * (n_units / (n_units - 1) if n_units > 1 else np.nan))
     table.iloc[kept] = np.column_stack([beta, errors])
-    table.iloc[sorted({j for others in absorbed.values() for j in others})] = np.nan
+    table.iloc[sorted(involved(absorbed))] = np.nan
     return table

@@ -25,11 +25,14 @@ def exact_residuals(estimate: Estimate) -> Floats:
     return residuals
 
 
+def _leverage_of_slopes(model: Model) -> Floats:
+    problem, weights = model.problems[0], model.design.weights
+    return problem.derived(within_leverage) if weights is None else within_leverage(problem, weights)
+
+
 def leverage(model: Model) -> Floats:
     """Each row's leverage in the design with the unit indicators, where the model has effects."""
-    design, problem = model.design, model.problems[0]
-    weights = design.weights
-    within = problem.derived(within_leverage) if weights is None else within_leverage(problem, weights)
+    design, weights, within = model.design, model.design.weights, _leverage_of_slopes(model)
     if not model.panel.has_effects:
         return within
     if weights is None:
@@ -42,6 +45,30 @@ def correct(model: Model, residuals: Floats) -> None:
     h = leverage(model)
     for block, tau in zip(residuals, model.panel.taus, strict=True):
         block += h * (tau - (block < 0)) / density_at_zero(block)
+
+
+def leave_one_out(model: Model, residuals: Floats) -> None:
+    """Correct in place, measuring each residual from the quantile of the other rows of its unit.
+
+    This follows the spacing of the unit's own residuals, where `correct` assumes that the density is flat
+    over that distance. The quantile is averaged over one rank on either side; a plain order statistic
+    would give two rows the same size, and so put ties in the resamples. Units of one or two rows, and
+    the slopes' share of the leverage, get the first-order correction.
+    """
+    design, unit = model.design, model.design.unit_of_row
+    first, others = design.starts[unit], design.sizes[unit] - 1
+    long = others >= 2
+    h = np.where(long, _leverage_of_slopes(model), leverage(model))
+    for block, tau in zip(residuals, model.panel.taus, strict=True):
+        density, order = density_at_zero(block), np.lexsort((block, unit))
+        ordered, own = block[order], np.arange(len(unit)) - first
+        low, high = np.maximum(tau * others - 1, 0), np.minimum(tau * others + 1, others)
+        total = np.zeros(len(unit))
+        for rank in low.astype(np.intp) + np.arange(3)[:, None]:
+            share = np.maximum(np.minimum(rank + 1, high) - np.maximum(rank, low), 0)
+            total += share * ordered[first + np.minimum(rank + (rank >= own), others)]
+        block[order[long]] -= total[long] / (high - low)[long]
+        block += h * (tau - (block < 0)) / density
 
 
 def spread(residuals: Floats) -> float:

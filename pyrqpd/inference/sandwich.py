@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, special
 
 from pyrqpd.errors import DataError
-from pyrqpd.identification import absorbed_columns
+from pyrqpd.identification import absorbed_columns, involved
 from pyrqpd.inference.residuals import scores, spread
 from pyrqpd.model import Model
 from pyrqpd.options import check_flag, check_number
@@ -63,7 +63,7 @@ class Sandwich:
         if panel.has_effects:
             absorbed = absorbed_columns(model)
             self._solved[: 1 if panel.shares_effects else None, list(absorbed)] = False
-            self._known[:, [j for column, others in absorbed.items() for j in (column, *others)]] = False
+            self._known[:, list(involved(absorbed))] = False
             if design.has_intercept or not panel.joint or n_taus == 1:
                 self._origin[design.has_intercept :] = (
                     model.problems[0].derived(moments).means.mean(axis=0)[design.has_intercept :]

@@ -11,8 +11,10 @@ import numpy as np
 
 from pyrqpd import blas
 from pyrqpd.errors import ConvergenceWarning, DataError, ModelWarning, PyrqpdWarning, warn
+from pyrqpd.identification import between_columns, listed
 from pyrqpd.inference import runner, studentized
 from pyrqpd.inference.checkpoint import saved_seed
+from pyrqpd.inference.debias import SOLVES, Jackknife, jackknife
 from pyrqpd.inference.job import Job, Replicates, Statistic
 from pyrqpd.inference.plan import Work, check_memory
 from pyrqpd.inference.resampler import ColumnReader, Scheme
@@ -20,7 +22,7 @@ from pyrqpd.inference.residuals import exact_residuals
 from pyrqpd.inference.sandwich import Kernel, Sandwich
 from pyrqpd.inference.unit_schemes import Pairs, Weighted
 from pyrqpd.inference.wild import Wild
-from pyrqpd.model import Estimate
+from pyrqpd.model import Estimate, Model
 from pyrqpd.options import check_choice
 from pyrqpd.solver.problem import Floats
 from pyrqpd.streams import Rng, Source, as_source
@@ -56,6 +58,10 @@ class Bootstrap:
     source: Source
     run: Run
     replicates: Replicates
+    #: The estimate that the draws scatter around: the fit's, or its corrected form.
+    values: Floats
+    #: Whether the fits behind `values` converged.
+    converged: bool = True
 
     @property
     def usable(self) -> np.ndarray:
@@ -90,10 +96,35 @@ def bootstrap(
     found = runner.run(
         job, run.count, source, n_jobs=run.n_jobs, progress=run.progress, checkpoint=run.checkpoint
     )
-    result = Bootstrap(job, scheme, start, replace(run, rng=None, checkpoint=None), found)
+    values, converged = (
+        statistic.of(estimate) if isinstance(statistic, Jackknife) else (estimate.beta.ravel(), True)
+    )
+    if isinstance(scheme, Wild):  # its samples come from a world in which the uncorrected fit is the truth
+        found.draws[:, : len(values)] += values - estimate.beta.ravel()
+    result = Bootstrap(job, scheme, start, replace(run, rng=None, checkpoint=None), found, values, converged)
     for category, message in troubles(result):
         warn(message, category)
+    if constant := _understated_columns(estimate.model, scheme):
+        warn(
+            f"The standard errors of {listed(constant)} are too small. Only the penalty tells a column "
+            "that is constant within units from the effects, and this scheme does not resample the "
+            "penalty. Use bsmethod='pairs' for such columns, and for the intercept.",
+            ModelWarning,
+        )
     return result
+
+
+def debiased_bootstrap(estimate: Estimate, scheme: Scheme, column: ColumnReader, run: Run) -> Bootstrap:
+    """Bootstrap the half-panel jackknife, repeating the correction in every replicate."""
+    if isinstance(scheme, Wild) and scheme.correction:
+        scheme = replace(scheme, correction="leave-one-out")
+    return bootstrap(estimate, scheme, column, jackknife(estimate.model.for_solves(run.count * SOLVES)), run)
+
+
+def _understated_columns(model: Model, scheme: Scheme) -> list[str]:
+    if not model.panel.has_effects or model.panel.unpenalized or isinstance(scheme, Pairs):
+        return []
+    return [model.design.columns[j] for j in between_columns(model)]
 
 
 def troubles(result: Bootstrap) -> list[tuple[type[PyrqpdWarning], str]]:
@@ -103,6 +134,16 @@ def troubles(result: Bootstrap) -> list[tuple[type[PyrqpdWarning], str]]:
     if unconverged := int((~result.replicates.converged).sum()):
         message = f"{unconverged} of {count} replicates did not converge. Raise maxiter in sfn_control()."
         found.append((ConvergenceWarning, message))
+    if not result.converged:
+        found.append(
+            (ConvergenceWarning, "A half-panel fit did not converge. Raise maxiter in sfn_control().")
+        )
+    statistic, columns = result.job.statistic, result.job.estimate.model.design.columns
+    if isinstance(statistic, Jackknife) and not statistic.corrected.all():
+        names = listed([name for name, done in zip(columns, statistic.corrected, strict=True) if not done])
+        found.append(
+            (ModelWarning, f"Not debiased, since some half of the panel cannot identify them: {names}.")
+        )
     if lost := count - int(result.usable.sum()):
         message = (
             f"{lost} of {count} replicates have no estimate and are left out. This happens when a column "

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyrqpd.errors import ModelWarning, warn
-from pyrqpd.identification import unit_level_columns
 from pyrqpd.inference import residuals as res
 from pyrqpd.inference.dependence import Copula, fit_copula
 from pyrqpd.inference.resampler import ColumnReader, Resampler
@@ -30,8 +29,10 @@ class Wild:
         "two-point", "continuous" (Feng, He and Hu's law, for 1/8 <= tau <= 7/8), or your own quantile
         function ``weights(u, tau)`` of an array of uniforms. Yours is checked against Assumptions A1-A3.
     correction
-        Whether to enlarge each residual by its leverage over the density at zero. Without it, intervals
-        in short panels are far too narrow.
+        True enlarges each residual by its leverage over the density at zero, as the paper does.
+        "leave-one-out" measures it from the other rows of its unit, which holds up better in short panels
+        with skewed errors; ``debias=True`` uses that in place of True. With False, intervals in short
+        panels are far too narrow.
     threshold
         Set effects smaller than this to zero before resampling (the paper's equation 2.7). True takes
         ``s / (2 * T**(1/3))``, with s a robust spread of the residuals and T the unit's rows.
@@ -40,14 +41,15 @@ class Wild:
     """
 
     weights: str | Law = "two-point"
-    correction: bool = True
+    correction: bool | str = True
     threshold: bool | float | None = False
     dependence: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.weights):
             check_choice("weights, unless a function of u and tau,", self.weights, LAWS)
-        check_flag("correction", self.correction)
+        if not isinstance(self.correction, bool | np.bool_):
+            check_choice("correction, unless True or False,", self.correction, ("leave-one-out",))
         check_flag("dependence", self.dependence)
         if not isinstance(self.threshold, bool | None):
             check_number("threshold", self.threshold, hint=", or True")
@@ -68,7 +70,13 @@ class Wild:
             removed = np.repeat(self._small_effects(estimate, residuals), model.design.sizes, axis=1)
             centre -= removed
             residuals += removed
-        if self.correction:
+        if isinstance(self.correction, str):
+            if not model.panel.has_effects:
+                raise ValueError(
+                    "correction='leave-one-out' is about unit effects, and method='cre' has none."
+                )
+            res.leave_one_out(model, residuals)
+        elif self.correction:
             res.correct(model, residuals)
         design, magnitude = model.design, np.abs(residuals, out=residuals)
         options = (
@@ -148,12 +156,6 @@ def _warn_of_misuse(model: Model, residuals: Floats, *, independent: bool) -> No
         warn(
             f"Ties leave {tied:.0%} more of the residuals at zero than a continuous response would. The wild "
             "bootstrap assumes a continuous response and will understate the errors; use bsmethod='wxy'.",
-            ModelWarning,
-        )
-    if has_effects and (constant := [design.columns[j] for j in unit_level_columns(model)]):
-        warn(
-            f"{', '.join(map(repr, constant[:10]))}: constant within units. The wild bootstrap holds the "
-            "unit effects fixed, so it understates the errors of such columns; use bsmethod='wxy' for them.",
             ModelWarning,
         )
     if not has_effects and independent and _signs_cluster(model, residuals):

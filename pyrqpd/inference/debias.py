@@ -1,0 +1,121 @@
+"""The half-panel jackknife: remove the part of the bias that is proportional to 1/T."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyrqpd.design import Design
+from pyrqpd.errors import DataError
+from pyrqpd.identification import absorbed_columns, collinear_columns, involved, unidentified_columns
+from pyrqpd.inference.job import is_determined
+from pyrqpd.model import Coefficients, Estimate, Model, Sample
+from pyrqpd.solver.problem import Floats, Ints
+
+_RANDOM_HALVES = 5
+#: If the halves keep more of the rows than this, the extrapolation is mostly noise.
+_MOST_KEPT = 0.6
+#: The work of one corrected estimate, in fits of the whole model.
+SOLVES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Half:
+    rows: Ints
+    columns: Ints
+    model: Model
+
+    def slopes(self, sample: Sample) -> tuple[Floats, NDArray[np.bool_]]:
+        """Member by tau by this half's columns, and whether each fit converged."""
+        part = replace(sample, y=sample.y.take(self.rows, axis=-1))
+        found = self.model.solve(part)
+        found.beta[~is_determined(self.model, part)] = np.nan
+        return found.beta, found.converged
+
+
+@dataclass(frozen=True, eq=False)
+class Jackknife:
+    """A statistic: `beta + factor * (beta - the mean of beta over halves of every unit)`.
+
+    If the bias is b / T, halves with m rows have b / m, and the factor m / (T - m) removes it. The
+    halves have the same lambda, so shrinkage bias, which is of order lambda / T, is reduced too.
+    """
+
+    halves: tuple[_Half, ...]
+    factor: float
+    #: By column: whether its coefficient means the same in every half. Others are left as they are.
+    corrected: NDArray[np.bool_]
+    solves = SOLVES
+
+    def identity(self) -> tuple[object, ...]:
+        """Its name and the rows of its halves."""
+        return "half-panel jackknife", *(half.rows for half in self.halves)
+
+    def __call__(self, model: Model, sample: Sample, found: Coefficients) -> tuple[Floats, NDArray[np.bool_]]:
+        """The corrected coefficients of each member."""
+        total, converged = np.zeros_like(found.beta), found.converged
+        for half in self.halves:
+            beta, fine = half.slopes(sample)
+            total[..., half.columns] += beta
+            converged = converged & fine
+        beta = found.beta + self.factor * self.corrected * (found.beta - total / len(self.halves))
+        return beta.reshape(len(beta), -1), converged
+
+    def of(self, estimate: Estimate) -> tuple[Floats, bool]:
+        """The corrected coefficients of the fit, and whether the fits of its halves converged."""
+        found = Coefficients(
+            estimate.beta[None], estimate.alpha[None], np.zeros(1, np.intp), np.ones(1, bool)
+        )
+        values, converged = self(estimate.model, Sample(estimate.model.design.y[None, None]), found)
+        return values[0], bool(converged[0])
+
+
+def jackknife(model: Model) -> Jackknife:
+    """Split the panel. An odd unit's halves are the shorter ones, and none has fewer than two rows."""
+    design = model.design
+    if not model.panel.has_effects:
+        raise ValueError("debias=True removes the bias of estimated unit effects, and method='cre' has none.")
+    lengths = np.minimum(design.sizes, np.maximum(design.sizes // 2, 2))
+    informative = design.sizes > 1
+    kept = lengths[informative].sum() / max(design.sizes[informative].sum(), 1)
+    if not 0 < kept <= _MOST_KEPT:
+        raise DataError(
+            f"The units are too short for debias=True: it refits on half of each unit, which takes 4 rows or "
+            f"more, and {(design.sizes < 4).sum():,} of the {len(lengths):,} units have fewer. Keep the "
+            "longer units with subset=, or leave debias off."
+        )
+    halves, muddled, already = [], set(), involved(absorbed_columns(model))
+    for mask in _masks(design, lengths):
+        half = replace(model, design=design.take(mask))
+        muddled |= involved(collinear_columns(half)) | (involved(absorbed_columns(half)) - already)
+        dropped = unidentified_columns(half)
+        columns = np.delete(np.arange(len(design.columns)), dropped)
+        if dropped:
+            half = replace(model, design=half.design.with_columns(columns))
+        halves.append(_Half(np.flatnonzero(mask), columns, half))
+    corrected = ~np.isin(np.arange(len(design.columns)), list(muddled))
+    if not corrected[design.has_intercept :].any():
+        raise DataError(
+            "debias=True has no slope to correct: each column is constant or collinear within the units of "
+            "some half of the panel. Leave debias off or, if the rows are independent over time, fit "
+            "without time=."
+        )
+    return Jackknife(tuple(halves), float(kept / (1 - kept)), corrected)
+
+
+def _masks(design: Design, lengths: Ints) -> list[NDArray[np.bool_]]:
+    """Each unit's first and last periods or, without time, overlapping arcs of a fixed shuffle of its rows.
+
+    The shuffle does not come from `rng`, so that the estimate depends on the data alone.
+    """
+    unit = design.unit_of_row
+    size, length = design.sizes[unit], lengths[unit]
+    shuffle = np.random.default_rng(0).random(len(unit))[design.rank]
+    keys = (shuffle, unit) if design.time is None else (shuffle, design.time, unit)
+    place = np.empty(len(unit), np.intp)
+    place[np.lexsort(keys)] = np.arange(len(unit)) - design.starts[unit]
+    if design.time is not None:
+        return [place < length, place >= size - length]
+    return [(place + k * size // _RANDOM_HALVES) % size < length for k in range(_RANDOM_HALVES)]
