@@ -16,6 +16,7 @@ from pyrqpd.solver.problem import Floats, Ints, check_loss
 from pyrqpd.streams import Rng, as_generator, uniforms
 
 _GRID_POINTS = 24
+_PIECE_SIZE = 100_000
 
 
 def upper_bound(model: Model) -> float:
@@ -83,9 +84,9 @@ def _score(model: Model, held: np.ndarray, lambdas: Floats, *, solves: int) -> t
     penalties = np.outer(lambdas, np.ones(len(design.sizes)))
     found = training.for_solves(solves).solve(Sample(training.design.y[None, None], None, penalties))
     X, y, unit = design.X[held][:, columns], design.y[held], design.unit_of_row[held]
-    weights = None if design.weights is None else design.weights[held]
-    losses = [
-        np.average(model.panel.tauw @ check_loss(y - beta @ X.T - alpha[:, unit], taus), weights=weights)
-        for beta, alpha in zip(found.beta, found.alpha, strict=True)
-    ]
-    return np.array(losses), bool(found.converged.all())
+    weights = np.ones(len(y)) if design.weights is None else design.weights[held]
+    tauw, step = np.array(model.panel.tauw), max(1, _PIECE_SIZE // (len(y) * len(taus)))
+    pieces = (slice(first, first + step) for first in range(0, len(lambdas), step))
+    errors = (y - found.beta[piece] @ X.T - found.alpha[piece][:, :, unit] for piece in pieces)
+    losses = np.concatenate([check_loss(block, taus) @ weights @ tauw for block in errors])
+    return losses / weights.sum(), bool(found.converged.all())

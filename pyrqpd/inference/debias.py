@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pyrqpd.design import Design
 from pyrqpd.errors import DataError
 from pyrqpd.identification import absorbed_columns, collinear_columns, involved, unidentified_columns
-from pyrqpd.inference.job import is_determined
+from pyrqpd.inference.determinacy import is_determined
 from pyrqpd.model import Coefficients, Estimate, Model, Sample
 from pyrqpd.solver.problem import Floats, Ints
 

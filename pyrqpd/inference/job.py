@@ -9,9 +9,9 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from pyrqpd.inference.determinacy import is_determined
 from pyrqpd.inference.resampler import Resampler
 from pyrqpd.model import Coefficients, Estimate, Model, Sample
-from pyrqpd.solver.basis import moments, triangle, triangular_factor, unit_means
 from pyrqpd.solver.problem import Floats
 
 
@@ -96,26 +96,3 @@ class Job:
         errors = np.where(estimated, found.alpha - self.estimate.alpha, 0)
         sums = np.array([part.sum(axis=0).ravel() for part in (estimated, errors, errors**2)], dtype=float)
         return Replicates(draws, (found.converged & converged) | ~determined, sums)
-
-
-def is_determined(model: Model, sample: Sample) -> NDArray[np.bool_]:
-    """For each member, whether the units that it leaves out take the last variation in some column along."""
-    if sample.unit_weights is None:
-        return np.ones(len(sample.y), bool)
-    present, design = sample.unit_weights > 0, model.design
-    if present.all() or not design.columns:
-        return np.ones(len(present), bool)
-    summary = model.problems[0].derived(moments)
-    if model.panel.unpenalized:
-        X, starts, whole = (
-            design.X[:, design.has_intercept :],
-            design.starts,
-            summary.within[:, design.has_intercept :],
-        )
-        means, whole = unit_means(X, starts), triangle(whole)
-    else:
-        X, starts, means, whole = design.X, None, summary.means, summary.total
-    factors = np.array(
-        [triangular_factor(X, starts, means, np.repeat(units, design.sizes)) for units in present * 1.0]
-    )
-    return np.linalg.svd(factors @ np.linalg.inv(whole), compute_uv=False).min(axis=1, initial=1) > 1e-6

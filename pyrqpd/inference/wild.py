@@ -16,6 +16,9 @@ from pyrqpd.options import check_choice, check_flag, check_number
 from pyrqpd.solver.problem import Floats, Ints
 from rcompat.random import RRandom
 
+#: Temporaries of this many numbers stay in the cache.
+_PIECE_SIZE = 16_000
+
 
 @dataclass(frozen=True)
 class Wild:
@@ -125,13 +128,15 @@ class _Wild:
         return len(self.rank)
 
     def sample(self, uniforms: Floats) -> Sample:
-        u = uniforms.take(self.rank, axis=1)
-        if self.copula is not None:
-            u = self.copula.couple(u)
-        y = np.empty((len(u), *self.centre.shape))
-        for k, tau in enumerate(self.taus):
-            np.multiply(self.law(u, tau), self.magnitude[k], out=y[:, k])
-        y += self.centre
+        y = np.empty((len(uniforms), *self.centre.shape))
+        step = len(y) if self.copula is not None else max(1, _PIECE_SIZE // self.size)
+        for first in range(0, len(y), step):
+            u, piece = uniforms[first : first + step].take(self.rank, axis=1), y[first : first + step]
+            if self.copula is not None:
+                u = self.copula.couple(u)
+            for k, tau in enumerate(self.taus):
+                np.multiply(self.law(u, tau), self.magnitude[k], out=piece[:, k])
+            piece += self.centre
         return Sample(y)
 
     def uniforms_from_r(self, stream: RRandom, count: int) -> Floats:

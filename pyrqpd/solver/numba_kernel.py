@@ -8,6 +8,7 @@ the same reason.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numba
@@ -78,15 +79,17 @@ class _System(NamedTuple):
 def _padded_within(problem: Problem) -> Floats:
     """The within columns, with columns of zeros added so that loops can take two at a time."""
     within = problem.derived(basis).within
-    return np.pad(within, ((0, 0), (0, within.shape[1] % 2 if within.size else 2)))
+    return np.hstack([within, np.zeros((len(within), within.shape[1] % 2 if within.size else 2))])
 
 
-def _lanes(*shape: int) -> Floats:
-    """Zeroed vectors that start on a cache line."""
-    count = int(np.prod(shape)) * WIDTH
-    memory = np.zeros(count + 8)
-    skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + count].reshape(*shape, WIDTH)
+def _lanes(lengths: Sequence[int]) -> list[Floats]:
+    """Zeroed arrays of so many vectors. Spare vectors between them keep them from sharing cache sets."""
+    memory = np.zeros((sum(lengths) + 6 * len(lengths) + 2) * WIDTH)
+    at, arrays = -memory.ctypes.data % 64 // 8, []
+    for length in lengths:
+        arrays.append(memory[at : at + length * WIDTH].reshape(length, WIDTH))
+        at += (length + 6) * WIDTH
+    return arrays
 
 
 def solve(problem: Problem, batch: Batch, limits: Limits) -> Solution:
@@ -102,9 +105,8 @@ def solve(problem: Problem, batch: Batch, limits: Limits) -> Solution:
 
     arrays = problem.derived(_padded_within), plain(means), starts, plain(problem.taus), plain(problem.tauw)
     design = _Design(*arrays, coordinates.within.shape[1], has_effects, batch.penalty is not None)
-    # Five spare vectors keep the arrays from sharing cache sets.
     stacked_rows = n_taus * n + n_units * design.penalized
-    rows = _Rows(*(vector[:stacked_rows] for vector in _lanes(len(_Rows._fields), stacked_rows + 5)))
+    rows = _Rows(*_lanes([stacked_rows] * len(_Rows._fields)))
     blocks, slopes = n_units * n_taus, n_taus * p
     lengths = (
         blocks,
@@ -116,7 +118,7 @@ def solve(problem: Problem, batch: Batch, limits: Limits) -> Solution:
         n_taus,
         slopes + n_units,
     )
-    system = _System(*map(_lanes, lengths))
+    system = _System(*_lanes(lengths))
     weights = np.ones((1, n)) if batch.weights is None else batch.weights
     penalty = np.zeros((1, n_units)) if batch.penalty is None else batch.penalty
     out = np.empty((len(batch), slopes + n_units)), np.zeros(len(batch), np.intp), np.zeros(len(batch), bool)

@@ -1,0 +1,1 @@
+"""Simulation studies. `python -m benchmarks.studies --help` lists them."""
