@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import fft, optimize, special
 
@@ -18,21 +16,40 @@ _STRONGEST = 0.95
 _FEWEST_ROWS = 4
 
 
-@dataclass(frozen=True, eq=False)
 class Copula:
-    """Latent normal numbers with correlation rho^lag within units."""
+    """Latent normal numbers with correlation rho^lag within units.
 
-    rho: float
-    #: For each place after the first in a unit: the rows there, and their lags behind the row before.
-    steps: list[tuple[Ints, Ints]]
+    With unit effects, each unit's latent mean is then shrunk until it varies as the mean of independent
+    numbers would. The effect absorbs a unit's level, so this leaves the slopes' score as it is. Without
+    it, a unit's weights often lean to one sign; its resampled effect then lands among the residuals'
+    fixed sizes, the signs around that effect lose their dependence, and the errors come out too small.
+    """
+
+    def __init__(self, rho: float, design: Design, lag: Ints, *, centred: bool) -> None:
+        self.rho, self._firsts, self._sizes = rho, design.starts[:-1], design.sizes
+        places = (self._firsts[design.sizes > place] + place for place in range(1, design.sizes.max()))
+        #: For each later place in a unit: the rows there, and their correlation with the row before.
+        self._steps = [(rows, rho ** lag[rows]) for rows in places]
+        before, after = np.ones((2, len(lag)))
+        for rows, carried in self._steps:
+            before[rows] += carried * before[rows - 1]
+        for rows, carried in reversed(self._steps):
+            after[rows - 1] += carried * after[rows]
+        size = np.repeat(design.sizes, design.sizes)
+        with_mean = (before + after - 1) / size
+        of_mean = self._unit_means(with_mean)
+        self._shrink = (1 - 1 / np.sqrt(size * of_mean)) * centred
+        self._spread = np.sqrt(1 - 2 * self._shrink * with_mean + self._shrink**2 * of_mean)
 
     def couple(self, uniforms: Floats) -> Floats:
-        """Make independent uniforms, member by row, dependent."""
+        """Make independent uniforms, member by row, dependent. Each stays exactly uniform."""
         z = special.ndtri(np.maximum(uniforms, 1e-300))
-        for rows, lags in self.steps:
-            carried = self.rho**lags
+        for rows, carried in self._steps:
             z[:, rows] = carried * z[:, rows - 1] + np.sqrt(1 - carried**2) * z[:, rows]
-        return special.ndtr(z)
+        return special.ndtr((z - self._shrink * self._unit_means(z)) / self._spread)
+
+    def _unit_means(self, values: Floats) -> Floats:
+        return np.repeat(np.add.reduceat(values, self._firsts, axis=-1) / self._sizes, self._sizes, axis=-1)
 
 
 def fit_copula(model: Model, residuals: Floats) -> Copula:
@@ -73,8 +90,7 @@ def fit_copula(model: Model, residuals: Floats) -> Copula:
         rho = optimize.brentq(excess, -_STRONGEST, _STRONGEST, xtol=1e-10)
     else:
         rho = -np.sign(excess(0.0)) * _STRONGEST
-    places = (design.starts[:-1][design.sizes > place] + place for place in range(1, design.sizes.max()))
-    return Copula(float(rho), [(rows, lag[rows]) for rows in places])
+    return Copula(float(rho), design, lag, centred=centred)
 
 
 def sign_correlation(rho: np.ndarray, tau: Floats) -> Floats:

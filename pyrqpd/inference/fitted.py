@@ -74,6 +74,11 @@ def check_with_effects(
             "Only the wild bootstrap measures the noise in a unit's own effect. Use "
             "summary(bsmethod='wild'), or effects=False for the regressors' part alone."
         )
+    if bootstrap is not None and getattr(bootstrap.scheme, "dependence", False):
+        raise ValueError(
+            "Wild(dependence=True) carries the dependence into the slopes, but not into a unit's own effect, "
+            "so these intervals would be too narrow. Use effects=False for the regressors' part alone."
+        )
     if (strangers := unseen(rows)).any():
         raise DataError(
             f"There is no interval for a unit that the fit has not seen: {list_units(rows.ids[strangers])}. "

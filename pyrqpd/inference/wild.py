@@ -49,6 +49,8 @@ class Wild:
     dependence: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.weights, UserLaw) and callable(self.weights):
+            object.__setattr__(self, "weights", UserLaw(self.weights))
         if not callable(self.weights):
             check_choice("weights, unless a function of u and tau,", self.weights, LAWS)
         if not isinstance(self.correction, bool | np.bool_):
@@ -60,7 +62,7 @@ class Wild:
     def bind(self, estimate: Estimate, column: ColumnReader) -> Resampler:
         """Prepare to resample this fit."""
         model = estimate.model
-        law = LAWS[self.weights] if isinstance(self.weights, str) else UserLaw(self.weights)
+        law = LAWS[self.weights] if isinstance(self.weights, str) else self.weights
         for tau in model.panel.taus:
             if isinstance(self.weights, str):
                 law(np.array([0.5]), tau)  # raises where the law does not exist

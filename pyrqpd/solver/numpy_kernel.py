@@ -17,6 +17,8 @@ from pyrqpd.solver.problem import Batch, Floats, Ints, Limits, Problem, Solution
 
 #: Members times stacked rows that go through the iteration together.
 PIECE_SIZE = 100_000
+#: A warm start's mu is this quantile of the weighted residuals' sizes.
+_WARM = 0.3
 
 
 @dataclass
@@ -73,7 +75,7 @@ def _solve_piece(problem: Problem, batch: Batch, limits: Limits, scratch: Floats
 
 
 def _start(problem: Problem, batch: Batch, small: float, scratch: Floats) -> _State:
-    """Least squares, with the residuals split into their positive and negative parts."""
+    """R's start from least squares, or a well-centred point around the batch's own start."""
     layout = problem.derived(Layout)
     y, c, tau, q, work = scratch[:5]
 
@@ -89,20 +91,40 @@ def _start(problem: Problem, batch: Batch, small: float, scratch: Floats) -> _St
     exact_fit = np.where(size > 0, rules.EXACT_FIT * size, 1.0)
     np.maximum(c, rules.ZERO_WEIGHT, out=c)
 
-    beta, alpha = NormalEquations(layout, np.multiply(c, c, out=q)).solve(np.multiply(q, y, out=work))
+    if batch.start is None:
+        beta, alpha = NormalEquations(layout, np.multiply(c, c, out=q)).solve(np.multiply(q, y, out=work))
+    else:
+        beta = np.tile(np.linalg.solve(layout.transform, batch.start[0].T).T, (len(batch), 1, 1))
+        alpha = np.tile(batch.start[1][layout.unit_order], (len(batch), 1))
     e = np.subtract(y, layout.multiply(beta, alpha, out=work), out=y)
     objective = np.maximum(np.vecdot(c, check_loss(e, tau)), exact_fit)
-    nudge = np.divide(rules.tolerance(small, objective)[:, None], c, out=q)
-    nudge *= np.abs(e, out=work) < nudge
-    nudge += rules.ZERO_SLACK
-    u = np.maximum(e, 0) + nudge
-    v = np.maximum(-e, 0) + nudge
-    target = c * (1 - tau)
-    d = target.copy() if problem.starts is None else c / 2
-    s = c - d
+    target, tolerance = c * (1 - tau), rules.tolerance(small, objective)[:, None]
+    if batch.start is None:
+        u, v = _split(e, np.divide(tolerance, c, out=q))
+        d = target.copy() if problem.starts is None else c / 2
+        s = c - d
+    else:
+        sizes = c * np.abs(e)
+        mu = np.quantile(sizes[sizes > tolerance], _WARM) if (sizes > tolerance).any() else tolerance
+        u, v = _central(e, mu / c)
+        d, s = mu / v, mu / u
     gap = np.vecdot(v, d) + np.vecdot(u, s)
     members = np.arange(len(batch))
     return _State(members, beta, alpha, d, s, u, v, target, gap, objective, exact_fit, np.ones(len(batch)))
+
+
+def _split(e: Floats, nudge: Floats) -> tuple[Floats, Floats]:
+    """R's u and v: the parts of e, both raised by the nudge where e is smaller than that."""
+    nudge *= np.abs(e) < nudge
+    nudge += rules.ZERO_SLACK
+    return np.maximum(e, 0) + nudge, np.maximum(-e, 0) + nudge
+
+
+def _central(e: Floats, width: Floats) -> tuple[Floats, Floats]:
+    """The u and v of the central path: u - v = e, and 1/u + 1/v = 1/width."""
+    t = np.abs(e) / (2 * width)
+    lesser = width * (1 + 1 / (np.hypot(1, t) + t))
+    return np.maximum(e, 0) + lesser, np.maximum(-e, 0) + lesser
 
 
 def _iterate(layout: Layout, state: _State, scratch: Floats, *, first: bool) -> None:

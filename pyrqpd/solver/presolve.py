@@ -23,6 +23,8 @@ MIN_ROWS = 100_000
 _THINNING = 8
 #: The band's half-width, in standard errors of the pilot's fitted values.
 _BAND = 6.0
+#: This share of the units, those with the smallest effects, get a wider band.
+_SMALL_EFFECTS = 0.05
 _MOST_KEPT = 0.4
 _ROUNDS = 5
 
@@ -56,7 +58,8 @@ def _band_share(problem: Problem, pilot_rows: float) -> float:
 def _solve_pooled(kernel: Solver, problem: Problem, member: Batch, limits: Limits) -> Solution | None:
     if member.weights is not None:
         member = replace(member, weights=np.maximum(member.weights, rules.ZERO_WEIGHT))
-    beta, pilot_rows = member.guess, float(len(problem.X))
+    # A guess is about as good as a fit of all rows. Its band is cheap, so it is widened to save a round.
+    beta, pilot_rows = member.guess, len(problem.X) / 3
     if beta is None:
         pilot, thinned = _thin(problem, member)
         if not _has_full_rank(pilot):
@@ -64,13 +67,13 @@ def _solve_pooled(kernel: Solver, problem: Problem, member: Batch, limits: Limit
         beta, pilot_rows = solve(kernel, pilot, thinned, limits).beta[0], len(pilot.X)
     share, kept = _band_share(problem, pilot_rows), np.zeros(len(problem.X), bool)
     for _ in range(_ROUNDS):
-        above, near = _classify(problem, member, beta, share)
+        alpha, above, near = _classify(problem, member, beta, share)
         kept |= near
         if kept.mean() > 1.5 * _MOST_KEPT:
             return None
         pooled, pooled_member = _pool(problem, member, above.sum(axis=0), kept)
         if _has_full_rank(pooled):
-            solution = kernel(pooled, pooled_member, limits)
+            solution = kernel(pooled, replace(pooled_member, start=(beta, alpha)), limits)
             if not solution.converged[0]:
                 return None
             beta = solution.beta[0]
@@ -121,15 +124,25 @@ def _sensitivity(problem: Problem) -> np.ndarray:
     return np.sqrt(leverage + np.repeat(typical, sizes), dtype=np.float32)
 
 
-def _classify(problem: Problem, member: Batch, beta: Floats, share: float) -> tuple[np.ndarray, np.ndarray]:
-    """Which rows lie above the fit, tau by row, and which are too near it to be sure."""
+def _classify(
+    problem: Problem, member: Batch, beta: Floats, share: float
+) -> tuple[Floats, np.ndarray, np.ndarray]:
+    """The best effects, the rows above that fit (tau by row), and the rows too near it to be sure."""
     residuals = member.y[0] - beta @ problem.X.T
+    alpha = np.zeros(0)
     flat: Floats | float = 0.0
     if problem.starts is not None:
         weights, penalty = (None if part is None else part[0] for part in (member.weights, member.penalty))
         low, high = effect_bounds(residuals, problem.starts, problem.taus, problem.tauw, weights, penalty)
-        residuals -= np.repeat((low + high) / 2, problem.sizes)
-        flat = np.repeat((high - low) * (0.5 + 1e-6), problem.sizes)
+        alpha = (low + high) / 2
+        residuals -= np.repeat(alpha, problem.sizes)
+        reach = (high - low) * (0.5 + 1e-6)
+        if (
+            penalty is not None
+        ):  # the intercept is known less well than the slopes, and drags small effects along
+            drift = np.quantile(np.abs(alpha), _SMALL_EFFECTS)
+            reach[np.abs(alpha) < drift] += drift
+        flat = np.repeat(reach, problem.sizes)
     above = residuals > 0
     distance = np.abs(residuals, out=residuals)
     distance -= flat
@@ -139,7 +152,7 @@ def _classify(problem: Problem, member: Batch, beta: Floats, share: float) -> tu
     for block in distance:
         sample = block[:: len(block) // 50_000 + 1]
         near |= block <= np.quantile(np.r_[0, sample[sample > 0]], min(share, 1))
-    return above, near
+    return alpha, above, near
 
 
 def _pool(problem: Problem, member: Batch, n_above: Ints, kept: np.ndarray) -> tuple[Problem, Batch]:

@@ -1,0 +1,1 @@
+"""Speed and memory. `python -m benchmarks.speed --help` lists the parts."""

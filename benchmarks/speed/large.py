@@ -1,0 +1,109 @@
+"""Census size, and how time and memory grow. Each measurement has a process of its own."""
+
+from __future__ import annotations
+
+import multiprocessing
+import resource
+import sys
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.speed.timing import rqpd_seconds, seconds
+from pyrqpd import panel, rqpd
+
+ROWS, UNITS, COVARIATES = 9_580_568, 84_266, 20
+MEDIAN = panel(taus=0.5)
+
+
+def census_like(n_rows: int, n_units: int, covariates: int = COVARIATES) -> pd.DataFrame:
+    """Lognormal unit sizes, rows in random order, half the covariates binary, heteroskedastic errors."""
+    rng = np.random.default_rng(1)
+    shares = rng.lognormal(size=n_units)
+    ids = rng.permutation(
+        np.repeat(np.arange(n_units), 1 + rng.multinomial(n_rows - n_units, shares / shares.sum()))
+    )
+    alpha = rng.normal(size=n_units)[ids]
+    columns = {f"x{j}": rng.normal(size=n_rows) + 0.3 * alpha for j in range(covariates)}
+    for column in list(columns.values())[::2]:
+        np.greater(column, 0.5, out=column, casting="unsafe")
+    y = alpha + (1 + 0.5 * columns["x0"]) * rng.normal(size=n_rows)
+    for column in columns.values():
+        y += 0.1 * column
+    return pd.DataFrame({"id": ids, "y": y, **columns}, copy=False)
+
+
+def _alone(work: Callable[..., dict], *arguments: Any) -> dict:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def _peak_bytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def _ours() -> dict:
+    data = census_like(ROWS, UNITS)
+    start = time.perf_counter()
+    fit = rqpd("y ~ . | id", MEDIAN, data, backend="numpy")
+    row = {"fit s": time.perf_counter() - start, "converged": fit.converged, "peak GB": _peak_bytes() / 1e9}
+    X = fit._estimate.model.design.X
+    row |= {
+        "X GB": X.nbytes / 1e9,
+        "one pass over X s": min(seconds(lambda: X @ np.ones(X.shape[1])) for _ in range(3)),
+    }
+    short, long = (
+        seconds(partial(fit.summary, bsmethod="wild", R=count, rng=1, n_jobs=1)) for count in (2, 8)
+    )
+    again = seconds(partial(fit.summary, bsmethod="wild", R=2, rng=1, n_jobs=1))
+    replicate = (long - again) / 6
+    return row | {
+        "wild replicate s": replicate,
+        "wild set-up s": short - 2 * replicate,
+        "bootstrap peak GB": _peak_bytes() / 1e9,
+    }
+
+
+def _theirs() -> dict:
+    data = census_like(ROWS // 10, UNITS // 10)
+    formula = f"y ~ {' + '.join(data.columns[2:])} | as.factor(id)"
+    took, objective = rqpd_seconds(formula, data, np.array([0.5]), 1, UNITS // 10, COVARIATES + 1)
+    row = {"R tenth s": took, "R tenth peak GB": _peak_bytes() / 1e9}
+    return row | {"tenth relative excess": rqpd(formula, MEDIAN, data).objective / objective - 1}
+
+
+def census() -> Iterator[dict]:
+    """DataFrame to fit at full size, against R's rqpd at a tenth of it."""
+    yield _alone(_ours) | _alone(_theirs)
+
+
+def _grow(n_rows: int, n_units: int) -> dict:
+    data = census_like(n_rows, n_units, 5)
+    fit = partial(rqpd, "y ~ . | id", MEDIAN, data, backend="numpy")
+    tracemalloc.start()
+    iterations = fit().it
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return {
+        "seconds": min(seconds(fit) for _ in range(3 if n_rows < 10**6 else 1)),
+        "MB": peak / 1e6,
+        "iterations": iterations,
+    }
+
+
+def growth() -> Iterator[dict]:
+    """Fits with five covariates, as the units get longer, and as they get more numerous."""
+    series = {
+        "longer units": [(10**k, 1000) for k in (4, 5, 6, 7)],
+        "more units of 100": [(10**k, 10 ** (k - 2)) for k in (4, 5, 6, 7)],
+        "more units of 5": [(10**k, 10**k // 5) for k in (4, 5, 6)],
+    }
+    for name, sizes in series.items():
+        for n_rows, n_units in sizes:
+            yield {"series": name, "rows": n_rows, "units": n_units} | _alone(_grow, n_rows, n_units)

@@ -1,0 +1,60 @@
+"""Clocks, in Python and in R."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyrqpd.solver.stacked import Stacked
+from rcompat.session import function, require
+
+_SFN = """
+function(values, columns, starts, shape, responses, rhs) {
+  a <- methods::new(methods::getClass("matrix.csr", where = asNamespace("SparseM")),
+                    ra = values, ja = columns, ia = starts, dimension = shape)
+  solve <- function(j) quantreg::rq.fit.sfn(a, responses[, j], 0.5, rhs, list(warn.mesg = FALSE))
+  solve(1)
+  system.time(for (j in seq_len(ncol(responses))) solve(j))[["elapsed"]] / ncol(responses)
+}
+"""
+_RQPD = """
+function(formula, data, taus, lambda, control) {
+  suppressMessages(library(rqpd))
+  tauw <- if (length(taus) == 3) c(0.25, 0.5, 0.25) else rep(1 / length(taus), length(taus))
+  options <- panel(taus = taus, tauw = tauw, lambda = lambda)
+  seconds <- system.time(fit <- rqpd(as.formula(formula), options, data, control = control))[["elapsed"]]
+  tau <- c(rep(taus, each = nrow(data)), rep(0.5, ncol(fit$Z)))
+  c(seconds, sum(fit$residuals * (tau - (fit$residuals < 0))))
+}
+"""
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def sfn_seconds(stacked: Stacked, responses: np.ndarray) -> float:
+    """quantreg's time for one solve, on a design that R has built already."""
+    require("quantreg")
+    A = stacked.A
+    return float(
+        function(_SFN)(A.data, A.indices + 1, A.indptr + 1, A.shape, responses.T, A.T @ (1 - stacked.tau))[0]
+    )
+
+
+def rqpd_seconds(
+    formula: str, data: pd.DataFrame, taus: np.ndarray, lambda_: float, n_units: int, p: int
+) -> tuple[float, float]:
+    """R's rqpd from formula to result, and its objective. The workspace is large enough and no more."""
+    require("rqpd")
+    slopes = len(taus) * p
+    room = 2 * (n_units * (slopes + 1) + slopes**2)
+    control = {"tmpmax": 6 * (n_units + slopes) + slopes**2, "nnzlmax": room, "nsubmax": room}
+    took, objective = function(_RQPD)(formula, data, taus, float(lambda_), control)
+    return float(took), float(objective)

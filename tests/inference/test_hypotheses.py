@@ -1,0 +1,102 @@
+"""Intervals, Wald tests and linear combinations."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from pyrqpd import ModelWarning, panel, rqpd, simulate_panel
+from tests.conftest import ROOT
+
+
+@pytest.fixture(scope="module")
+def summary():
+    toy = pd.read_csv(ROOT / "tests" / "parity" / "toy.csv")
+    return rqpd("y ~ x * z + I((k - 1)^2) | id", data=toy).summary(bsmethod="wild", R=300, rng=1)
+
+
+def test_intervals(summary):
+    values, draws = summary.coefficients["Value"][summary.cov.index], summary.draws
+    low, high = draws.quantile(0.05), draws.quantile(0.95)
+    np.testing.assert_allclose(summary.cov, draws.cov(), atol=1e-14)
+    np.testing.assert_allclose(summary.conf_int(0.9).T, stats.norm.interval(0.9, values, draws.std()))
+    np.testing.assert_allclose(summary.conf_int(0.9, "percentile").T, [low, high])
+    np.testing.assert_allclose(summary.conf_int(0.9, "basic").T, [2 * values - high, 2 * values - low])
+    with pytest.raises(ValueError, match=r"such as 0\.95"):
+        summary.conf_int(95)
+
+
+@pytest.mark.parametrize(
+    ("text", "rows"),
+    [
+        ("x[0.25] = x[.75]", [({"x[0.25]": 1, "x[0.75]": -1}, 0)]),
+        ("2*(x[0.5] - z[0.5]/4) == 1 - x:z[0.5]", [({"x[0.5]": 2, "z[0.5]": -0.5, "x:z[0.5]": 1}, 1)]),
+        (
+            "I((k - 1)^2)[0.5] = 1e-2, (Intercept)[0.25]",
+            [({"I((k - 1)^2)[0.5]": 1}, 0.01), ({"(Intercept)[0.25]": 1}, 0)],
+        ),
+        (["z[0.25] = z[0.5] = -0.3", "z[0.25] = -0.3"], [({"z[0.25]": 1}, -0.3), ({"z[0.5]": 1}, -0.3)]),
+        ("x = 1", [({f"x[{tau}]": 1}, 1) for tau in (0.25, 0.5, 0.75)]),
+    ],
+)
+def test_wald_statistics(summary, text, rows):
+    R = pd.DataFrame([weights for weights, _ in rows], columns=summary.cov.index).fillna(0).to_numpy(float)
+    distance = R @ summary.coefficients["Value"].to_numpy()[: R.shape[1]] - [value for _, value in rows]
+    expected = distance @ np.linalg.solve(R @ summary.cov.to_numpy() @ R.T, distance)
+    test = summary.wald_test(text)
+    assert (test.statistic, test.df, test.pvalue) == pytest.approx(
+        (expected, len(R), stats.chi2.sf(expected, len(R)))
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("xx[0.5] = 0", "Did you mean 'x'"),
+        ("x[0.4] = 0", "no quantile 0.4"),
+        ("x[0.5] * z[0.5] = 0", "not linear"),
+        ("x[0.5]^2 = 0", "did not expect"),
+        ("x[0.5] > 0", "did not expect"),
+        ("x[0.5] = x[0.5]", "no coefficient"),
+        ("x[0.5] = 0, x[0.5] = 1", "contradict"),
+        ("x[0.5] / 0", "divides by zero"),
+        ("(x[0.5]", "not closed"),
+        ("x[0.5] =", "ends too early"),
+        ("(" * 5000, "nests more than"),
+        ([], "empty"),
+    ],
+    ids=lambda value: str(value)[:25],
+)
+def test_unreadable_hypotheses(summary, text, message):
+    with pytest.raises(ValueError, match=message):
+        summary.wald_test(text)
+
+
+def test_linear_combinations(summary):
+    table = summary.linear_combination(["x[0.75] - x[0.25] + 1", "x + z"], 0.9, "percentile")
+    assert table.index.tolist() == ["x[0.75] - x[0.25] + 1", "(x + z)[0.25]", "(x + z)[0.5]", "(x + z)[0.75]"]
+    draws, values = summary.draws["x[0.75]"] - summary.draws["x[0.25]"] + 1, summary.coefficients["Value"]
+    expected = [values["x[0.75]"] - values["x[0.25]"] + 1, draws.std(), *draws.quantile([0.05, 0.95])]
+    np.testing.assert_allclose(table.iloc[0][["Value", "Std. Error", "lower", "upper"]], expected)
+
+
+def test_equal_slopes(summary):
+    spelled = summary.wald_test("x[0.25] = x[0.5] = x[0.75]; z[0.25] = z[0.5] = z[0.75]")
+    assert summary.test_equal_slopes(["x", "z"]).statistic == pytest.approx(spelled.statistic)
+    assert summary.test_equal_slopes().df == 8
+    pvalues = [
+        rqpd("y ~ x | id", panel(lambda_=0.1), simulate_panel(40, 20, zeta=zeta, rng=1))
+        .summary("kernel")
+        .test_equal_slopes()
+        .pvalue
+        for zeta in (0, 0.5)
+    ]
+    assert pvalues[0] > 0.05 > 1e-4 > pvalues[1]
+
+
+def test_too_few_draws_for_the_restrictions(toy):
+    fit = rqpd("y ~ x + z | id", data=toy)
+    with pytest.raises(ValueError, match="4 draws cannot test 4"):
+        fit.summary(R=4, rng=1).test_equal_slopes()
+    with pytest.warns(ModelWarning, match="larger R"):
+        fit.summary(R=20, rng=1).test_equal_slopes()

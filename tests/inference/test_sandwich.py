@@ -1,0 +1,111 @@
+"""Kernel standard errors, studentized intervals and the mean effect, against dense dummy-variable algebra."""
+
+import numpy as np
+import pytest
+from scipy import linalg, special, stats
+
+from pyrqpd import DataError, Kernel, Wild, panel, rqpd, simulate_panel
+from pyrqpd.streams import as_source, uniforms_at
+
+TAUS = np.array([0.3, 0.62])
+
+
+def dense_sandwich(fit, weights, bandwidth, clustered):
+    X, Z, eye = fit.X, fit.Z.toarray(), np.eye(2)
+    if not fit.panel.has_effects:
+        blocks = [np.kron(eye[k], np.hstack([X, Z])) for k in range(2)]
+    else:
+        blocks = [
+            np.hstack([np.kron(eye[k], X), Z if fit.panel.joint else np.kron(eye[k], Z)]) for k in range(2)
+        ]
+    tauw = fit.panel.tauw if fit.panel.shares_effects else (1, 1)
+    u = fit.resid.where(fit.resid.abs() > 1e-6, 0).to_numpy().T
+    rows = [A * (w * weights)[:, None] for A, w in zip(blocks, tauw, strict=True)]
+    H = sum(rows[k].T * stats.norm.pdf(u[k], scale=bandwidth) @ blocks[k] for k in range(2))
+    if clustered:
+        scores = sum(rows[k] * ((TAUS[k] - (u[k] < 0)) * (u[k] != 0))[:, None] for k in range(2))
+        sums = np.array([scores[fit.ids == unit].sum(axis=0) for unit in fit.ids.unique()])
+        V = sums.T @ sums * len(sums) / (len(sums) - 1)
+    else:
+        V = sum(
+            (min(TAUS[[k, j]]) - TAUS[k] * TAUS[j]) * rows[k].T @ rows[j] for k in range(2) for j in range(2)
+        )
+    bread = linalg.pinvh(H, rtol=1e-12)
+    return (bread @ V @ bread)[: fit.params.size, : fit.params.size]
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+@pytest.mark.parametrize(
+    ("formula", "options", "unknown"),
+    [
+        ("y ~ x + z + w | id", {"tauw": [1, 2]}, 4),
+        ("y ~ x + z - 1 | id", {}, 0),
+        ("y ~ x + z | id", {"joint": False}, 2),
+        ("y ~ x + z | id | x", {"method": "cre"}, 0),
+    ],
+)
+def test_the_sandwich_is_that_of_the_dummy_design(toy, formula, options, unknown, clustered):
+    fit = rqpd(formula, panel(taus=TAUS, **options), toy, weights="firm.size")
+    found = fit.summary(Kernel(clustered, bandwidth=0.8)).cov.to_numpy()
+    known = ~np.isnan(found.diagonal())
+    assert (~known).sum() == unknown
+    expected = dense_sandwich(fit, toy["firm.size"].to_numpy(), 0.8, clustered)
+    np.testing.assert_allclose(
+        found[np.ix_(known, known)], expected[np.ix_(known, known)], rtol=1e-6, atol=1e-10
+    )
+
+
+@pytest.mark.parametrize("tau", [0.25, 0.5])
+def test_kernel_errors_approach_theorem_2(tau):
+    summary = rqpd("y ~ x | id", panel(taus=tau, lambda_=0), simulate_panel(100, 200, rng=1)).summary(
+        "kernel"
+    )
+    theory = np.sqrt(tau * (1 - tau) / (6 * 20_000)) / stats.norm.pdf(special.ndtri(tau))
+    assert summary.coefficients.iat[0, 1] == pytest.approx(theory, rel=0.08)
+    assert summary.draws is None
+
+
+def test_studentized_intervals_use_each_replicates_own_error(toy):
+    options = panel(taus=0.3, lambda_=0.7)
+    fit = rqpd("y ~ x | id", options, toy)
+    summary = fit.summary(bsmethod="wild", R=20, rng=1)
+    t = []
+    for y in Wild().bind(fit._estimate, None).sample(uniforms_at(as_source(1), 0, (20, len(toy)))).y:
+        value, error = (
+            rqpd("y ~ x | id", options, toy.assign(y=y[0])).summary("kernel").coefficients.iloc[1, :2]
+        )
+        t.append((value - fit.coef.iloc[1]) / error)
+    expected = fit.coef.iloc[1] - fit.summary("kernel").coefficients.iat[1, 1] * np.quantile(t, [0.95, 0.05])
+    found = summary.conf_int(0.9, "studentized")
+    np.testing.assert_allclose(found.iloc[1], expected, atol=1e-5)
+    np.testing.assert_allclose(found.iloc[0], summary.conf_int(0.9, "basic").iloc[0])
+
+
+def test_what_the_kernel_cannot_do(toy):
+    fit = rqpd("y ~ x | id", data=toy)
+    summary = fit.summary("kernel")
+    assert "does not cover" in str(summary)
+    assert summary.conf_int().isna().all(axis=1).tolist() == [True, False] * 3
+    with pytest.raises(ValueError, match="needs draws"):
+        summary.conf_int(method="basic")
+    with pytest.raises(ValueError, match="without a standard error"):
+        summary.wald_test("(Intercept)[0.5] = 0")
+    with pytest.raises(ValueError, match="do not apply"):
+        fit.summary("kernel", bsmethod="wild")
+    with pytest.raises(DataError, match="nothing to estimate"):
+        rqpd("y ~ w | id", data=toy).summary("kernel")
+
+
+def test_the_mean_effect_is_least_squares_with_dummies(toy):
+    data = toy.query("k != 3")
+    fit = rqpd("y ~ x + w + z | id", data=data, weights="firm.size")
+    found, weights = fit.summary("kernel").mean_effect, data["firm.size"].to_numpy()
+    A = np.column_stack([data.x, data.z, fit.Z.toarray()])
+    bread = np.linalg.inv(A.T * weights @ A)
+    beta = bread @ (A.T * weights) @ data.y
+    sums = fit.Z.T @ (A * (weights * (data.y.to_numpy() - A @ beta))[:, None])
+    errors = np.sqrt(np.diag(bread @ sums.T @ sums @ bread)[:2] * 41 / 40)
+    np.testing.assert_allclose(
+        found.loc[["x", "z"], ["Value", "Std. Error"]], np.c_[beta[:2], errors], rtol=1e-9
+    )
+    assert found.loc[["(Intercept)", "w"]].isna().all(axis=None)

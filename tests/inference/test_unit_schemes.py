@@ -1,0 +1,66 @@
+"""The weighted and pairs bootstraps, against fits of the samples that they stand for."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pyrqpd import DataError, ModelWarning, Pairs, Weighted, boot_rqpd, panel, rqpd
+from rcompat import RRandom
+
+OPTIONS = panel(taus=[0.3, 0.62], lambda_=0.7)
+
+
+@pytest.fixture
+def data(toy):
+    return toy.assign(state=toy.id // 3)
+
+
+@pytest.mark.parametrize("cluster", [None, "state"])
+@pytest.mark.parametrize("options", [OPTIONS, panel(taus=OPTIONS.taus, lambda_=0, tau_intercepts=True)])
+def test_pairs_is_a_fit_of_the_units_drawn(data, cluster, options):
+    draws = rqpd("y ~ x + z | id", options, data).summary(bsmethod=Pairs(cluster), R=3, rng=RRandom(5)).draws
+    groups, stream = [group for _, group in data.groupby(cluster or "id")], RRandom(5)
+    for _, draw in draws.iterrows():
+        drawn = stream.sample(len(groups), len(groups), replace=True)
+        copies = pd.concat(groups[i - 1].assign(id=groups[i - 1].id + 100 * n) for n, i in enumerate(drawn))
+        np.testing.assert_allclose(draw, rqpd("y ~ x + z | id", options, copies).coef[draw.index], atol=1e-4)
+
+
+def test_a_clusters_weight_multiplies_its_rows_and_not_the_penalty(data):
+    draws = rqpd("y ~ x | id", OPTIONS, data).summary(bsmethod=Weighted("state"), R=2, rng=RRandom(5)).draws
+    weights = RRandom(5).rexp(data.state.nunique())[data.state]
+    np.testing.assert_allclose(
+        draws.iloc[0], rqpd("y ~ x | id", OPTIONS, data, weights=weights).coef[:4], atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("scheme", ["wxy", "wild", "pairs"])
+def test_the_effects_errors_are_those_of_their_draws(toy, scheme):
+    fit = rqpd("y ~ x | id", OPTIONS, toy)
+    everything = boot_rqpd(fit.ids, fit.X, fit.Z, fit.y, fit.panel, R=30, bsmethod=scheme, rng=1)
+    table = fit.summary(bsmethod=scheme, R=30, rng=1).coefficients
+    np.testing.assert_allclose(table["Std. Error"], np.nanstd(everything, axis=0, ddof=1), atol=1e-7)
+
+
+@pytest.mark.parametrize("scheme", [Pairs, Weighted])
+def test_bad_clusters(data, scheme):
+    fit = rqpd("y ~ x | id", OPTIONS, data)
+    for cluster, message in (
+        ("g", "straddle"),
+        (data.state.where(data.id > 1), "missing in 5 rows"),
+        (data.id * 0, "one value"),
+    ):
+        with pytest.raises(DataError, match=message):
+            fit.summary(bsmethod=scheme(cluster), R=4)
+    with pytest.warns(ModelWarning, match="only 4 clusters"):
+        fit.summary(bsmethod=scheme(data.id % 4), R=4, rng=1)
+
+
+@pytest.mark.parametrize("lambda_", [0, 0.7])
+def test_a_resample_that_misses_a_rare_column_has_no_estimate(toy, lambda_):
+    fit = rqpd("y ~ x + I(id == 7 & t > 2) | id", panel(taus=0.3, lambda_=lambda_), toy)
+    with pytest.warns(ModelWarning, match="have no estimate"):
+        summary = fit.summary(bsmethod="pairs", R=30, rng=RRandom(1))
+    drawn = RRandom(1).sample(41, 41 * 30, replace=True).reshape(30, 41)
+    np.testing.assert_array_equal(summary.draws.notna().all(axis=1), (drawn == 7).any(axis=1))
+    np.testing.assert_allclose(summary.cov, summary.draws.dropna().cov())

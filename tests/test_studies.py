@@ -1,0 +1,40 @@
+"""The study command resumes to the result of an unbroken run."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.studies import engine, paper
+from benchmarks.studies.__main__ import STUDIES
+
+
+def test_a_run_resumes_and_extends(tmp_path):
+    calls = []
+
+    def sample(cell, draws, rng):
+        calls.append(cell)
+        return [{"method": "m", "error": rng.normal()}]
+
+    study = replace(STUDIES["bias"], sample=sample)
+    for folder, samples in (("parts", 50), ("parts", 100), ("whole", 100)):
+        engine.run(study, study.cells, samples, 0, tmp_path / folder, 1)
+    assert len(calls) == 2 * 100 * len(study.cells)
+    pd.testing.assert_frame_equal(
+        *(engine.summarise(study, 0, tmp_path / folder) for folder in ("parts", "whole"))
+    )
+
+
+@pytest.mark.filterwarnings("ignore::pyrqpd.ModelWarning")
+@pytest.mark.parametrize("name", STUDIES)
+def test_every_study_draws_a_sample(name):
+    study = STUDIES[name]
+    records = study.sample(study.cells.to_dict("records")[0], 8, np.random.default_rng(0))
+    assert all(abs(record["error"]) < 3 for record in records) and len(records) > 1
+
+
+def test_the_usual_designs_cover_every_level():
+    chosen = paper.DESIGNS[STUDIES["tables"].usual]
+    assert len(chosen) == 24
+    pd.testing.assert_series_equal(chosen.nunique(), paper.DESIGNS.nunique())
