@@ -51,10 +51,15 @@ def test_relabelled_ids_change_nothing(fit, toy, relabel):
 @pytest.mark.parametrize("scale", [1e-8, 1e8])
 def test_equivariance_to_the_scale_of_y(fit, toy, scale):
     plain, scaled = fit(toy), fit(toy.assign(y=toy.y * scale))
-    np.testing.assert_allclose(scaled.coef / scale, plain.coef, atol=1e-5)
-    np.testing.assert_allclose(draws(scaled, "wild") / scale, draws(plain, "wild"), atol=1e-4)
+    assert scaled.objective / scale == pytest.approx(plain.objective, rel=1e-7)
+    # These optima are flat, and another stopping point moves a solution a little along its face.
+    np.testing.assert_allclose(scaled.coef / scale, plain.coef, atol=1e-4)
+    np.testing.assert_allclose(draws(scaled, "wild") / scale, draws(plain, "wild"), atol=1e-3)
     np.testing.assert_allclose(
-        scaled.summary("kernel").cov / scale**2, plain.summary("kernel").cov, atol=1e-6
+        scaled.summary("kernel").cov / scale**2, plain.summary("kernel").cov, atol=1e-5
+    )
+    np.testing.assert_allclose(
+        fit(toy.assign(y=toy.y * scale * 4)).coef / 4, scaled.coef, rtol=0, atol=1e-9 * scale
     )
 
 

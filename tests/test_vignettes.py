@@ -28,6 +28,10 @@ def run(*arguments, cwd):
     return done.stdout
 
 
+def without_links(text):
+    return re.sub(r"\]\([^)]*\)", "]", text)
+
+
 @each_vignette
 def test_runs_as_a_script(script, tmp_path):
     assert run(script, cwd=tmp_path).strip()
@@ -46,7 +50,7 @@ def test_opens_as_a_notebook(script):
 def test_rendered_copy_is_current(script):
     page = (FOLDER / "rendered" / f"{script.stem}.md").read_text(encoding="utf-8")
     cells, advice = jupytext.read(script).cells, f"run python vignettes/render.py {script.stem}"
-    assert all(cell.source in page for cell in cells), advice
+    assert all(without_links(cell.source) in without_links(page) for cell in cells), advice
     prose = "".join(cell.source for cell in cells if cell.cell_type == "markdown")
     n_code = sum(cell.cell_type == "code" for cell in cells)
     assert page.count("```python\n") == n_code + prose.count("```python\n"), advice

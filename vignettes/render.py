@@ -28,6 +28,11 @@ def vignettes() -> list[str]:
     return sorted(path.stem for path in HERE.glob("*.py") if path.read_bytes().startswith(b"# ---"))
 
 
+def relinked(markdown: str) -> str:
+    """Links as seen from rendered/: to the manual one folder further up, and to other vignettes' pages."""
+    return re.sub(r"\]\((\w+)\.py\)", r"](\1.md)", markdown.replace("](../", "](../../"))
+
+
 def run_cell(source: str, namespace: dict[str, Any]) -> str:
     """What the code prints, warnings included."""
     printed = io.StringIO()
@@ -65,7 +70,7 @@ def execute(script: Path) -> tuple[str, dict[str, bytes]]:
     figures: dict[str, bytes] = {}
     for cell in jupytext.read(script).cells:
         if cell.cell_type != "code":
-            blocks.append(cell.source)
+            blocks.append(relinked(cell.source))
             continue
         blocks.append(f"```python\n{cell.source}\n```")
         if printed := run_cell(cell.source, namespace):

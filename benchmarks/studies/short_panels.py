@@ -80,7 +80,9 @@ def _unlike(cell: Cell, draws: int, rng: np.random.Generator) -> list[Record]:
         taus = [0.25, 0.5, 0.75]
     elif kind == "split by time":
         time = "t"
-    lambda_ = 1 if kind == "lambda 1" else "cv"
+    elif kind == "large effects":
+        data["y"] += 20 * rng.normal(size=100)[data.id - 1]
+    lambda_ = {"lambda 0": 0, "lambda 0.1": 0.1, "lambda 1": 1}.get(kind, "cv")
     fit = rqpd(formula, panel(taus=taus, lambda_=lambda_), data, time=time, backend=BACKEND, rng=rng)
     return _compare(fit, name, truth, draws, rng)
 
@@ -100,6 +102,11 @@ _UNLIKE = pd.DataFrame(
         *[
             (kind, "chi2", 5, 0.75)
             for kind in ("no intercept", "three joint taus", "split by time", "lambda 1")
+        ],
+        *[
+            (kind, errors, 5, 0.75)
+            for kind in ("lambda 0", "lambda 0.1", "large effects")
+            for errors in ("normal", "chi2")
         ],
     ],
     columns=["design", "errors", "T", "tau"],

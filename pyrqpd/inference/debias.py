@@ -17,6 +17,7 @@ from pyrqpd.solver.problem import Floats, Ints
 _RANDOM_HALVES = 5
 #: If the halves keep more of the rows than this, the extrapolation is mostly noise.
 _MOST_KEPT = 0.6
+_WEAK_PENALTY = 0.25
 #: The work of one corrected estimate, in fits of the whole model.
 SOLVES = 4
 
@@ -47,6 +48,8 @@ class Jackknife:
     factor: float
     #: By column: whether its coefficient means the same in every half. Others are left as they are.
     corrected: NDArray[np.bool_]
+    #: Whether the halves are too short for these quantiles to follow the 1/T law.
+    overshoots: bool
     solves = SOLVES
 
     def identity(self) -> tuple[object, ...]:
@@ -102,7 +105,18 @@ def jackknife(model: Model) -> Jackknife:
             "some half of the panel. Leave debias off or, if the rows are independent over time, fit "
             "without time=."
         )
-    return Jackknife(tuple(halves), float(kept / (1 - kept)), corrected)
+    return Jackknife(tuple(halves), float(kept / (1 - kept)), corrected, _overshoots(model, lengths))
+
+
+def _overshoots(model: Model, lengths: Ints) -> bool:
+    """With under one row beyond the quantile and almost no penalty, an effect is its unit's extreme row.
+
+    The halves' bias is then larger than b / m, and so is the correction.
+    """
+    weight = 1.0 if model.design.weights is None else model.design.weights.mean()
+    tail = min(min(p.tauw @ p.taus, p.tauw @ (1 - p.taus)) for p in model.problems)
+    short = np.average(lengths * tail < 1 - 1e-9, weights=lengths - 1) > 0.5
+    return bool(short and float(model.panel.lambda_) < _WEAK_PENALTY * weight)
 
 
 def _masks(design: Design, lengths: Ints) -> list[NDArray[np.bool_]]:

@@ -144,6 +144,12 @@ def troubles(result: Bootstrap) -> list[tuple[type[PyrqpdWarning], str]]:
         found.append(
             (ModelWarning, f"Not debiased, since some half of the panel cannot identify them: {names}.")
         )
+    if isinstance(statistic, Jackknife) and statistic.overshoots:
+        message = (
+            "With so few periods for these quantiles and so small a lambda, the correction can overshoot by "
+            "more than the bias it removes. Report the plain estimate beside it."
+        )
+        found.append((ModelWarning, message))
     if lost := count - int(result.usable.sum()):
         message = (
             f"{lost} of {count} replicates have no estimate and are left out. This happens when a column "

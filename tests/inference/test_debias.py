@@ -32,6 +32,7 @@ def debiased(fit, **options):
 
 @pytest.mark.parametrize("options", [OPTIONS, panel(taus=[0.3, 0.62], lambda_=0, joint=False)])
 @pytest.mark.parametrize("rows", ["t > 0", "k != 3 and (id > 2 or t == 1)"])
+@pytest.mark.filterwarnings("ignore:With so few periods")
 def test_the_estimate_extrapolates_from_the_halves_in_time(toy, rows, options):
     data = toy.query(rows).sample(frac=1, random_state=0)
     fit = rqpd("y ~ x + z | id", options, data, time="t")
@@ -70,9 +71,15 @@ def test_the_estimate_depends_on_neither_the_seed_nor_the_row_order(toy):
 
 def test_most_of_the_bias_goes():
     data = simulate_panel(6000, 5, zeta=0.5, errors="chi2", rng=1)
-    fit, truth = rqpd("y ~ x | id", panel(taus=0.75, lambda_=0.1), data), true_slope(0.75, **data.attrs)
-    assert fit.coef["x[0.75]"] - truth < -0.18
-    assert abs(debiased(fit, R=2).coefficients.loc["x[0.75]", "Value"] - truth) < 0.12
+    fit, truth = rqpd("y ~ x | id", panel(taus=0.75, lambda_=0.3), data), true_slope(0.75, **data.attrs)
+    assert fit.coef["x[0.75]"] - truth < -0.15
+    assert abs(debiased(fit, R=2).coefficients.loc["x[0.75]", "Value"] - truth) < 0.09
+
+
+def test_a_likely_overshoot_is_warned_of(toy):
+    with pytest.warns(ModelWarning, match="overshoot"):
+        assert "overshoot" in str(debiased(rqpd("y ~ x | id", panel(taus=0.75, lambda_=0.1), toy)))
+    assert "overshoot" not in str(debiased(rqpd("y ~ x | id", panel(taus=0.5, lambda_=0.1), toy)))
 
 
 def test_columns_that_a_half_cannot_identify_are_left_alone_and_named(toy):

@@ -84,14 +84,15 @@ def test_equal_slopes(summary):
     spelled = summary.wald_test("x[0.25] = x[0.5] = x[0.75]; z[0.25] = z[0.5] = z[0.75]")
     assert summary.test_equal_slopes(["x", "z"]).statistic == pytest.approx(spelled.statistic)
     assert summary.test_equal_slopes().df == 8
-    pvalues = [
-        rqpd("y ~ x | id", panel(lambda_=0.1), simulate_panel(40, 20, zeta=zeta, rng=1))
-        .summary("kernel")
-        .test_equal_slopes()
-        .pvalue
-        for zeta in (0, 0.5)
-    ]
-    assert pvalues[0] > 0.05 > 1e-4 > pvalues[1]
+
+
+@pytest.mark.parametrize(("zeta", "samples", "rejections"), [(0, 100, range(1, 12)), (0.5, 10, [10])])
+def test_equal_slopes_has_size_and_power(zeta, samples, rejections):
+    fits = (
+        rqpd("y ~ x | id", panel(lambda_=0.1), simulate_panel(40, 20, zeta=zeta, rng=i))
+        for i in range(samples)
+    )
+    assert sum(fit.summary("kernel").test_equal_slopes().pvalue < 0.05 for fit in fits) in rejections
 
 
 def test_too_few_draws_for_the_restrictions(toy):

@@ -117,7 +117,7 @@ def test_intervals_cover_away_from_the_median():
 
 
 def test_quantiles_correlate_as_theory_says():
-    fit = rqpd("y ~ x | id", panel(lambda_=0.1, joint=False), simulate_panel(20, 60, rng=1))
+    fit = rqpd("y ~ x | id", panel(lambda_=0.1, joint=False), simulate_panel(10, 400, rng=1))
     found = fit.summary(bsmethod="wild", R=300, rng=1).draws.filter(like="x[").corr().to_numpy()
     np.testing.assert_allclose([found[0, 1], found[1, 2], found[0, 2]], [3**-0.5, 3**-0.5, 1 / 3], atol=0.13)
 
@@ -132,15 +132,13 @@ def test_the_threshold_moves_small_effects_into_the_residuals(toy):
     np.testing.assert_allclose(scheme.magnitude[0], np.abs(toy.y - scheme.centre[0]), atol=1e-5)
 
 
-def test_the_default_threshold_follows_the_scale_of_y_and_shrinks_with_t():
-    def largest_removed(periods, scale):
-        data = simulate_panel(300, periods, rng=1)
-        fit = rqpd("y ~ x | id", panel(taus=0.3, lambda_=0.1), data.assign(y=data.y * scale))
-        return np.abs(bound(fit, threshold=True).centre - bound(fit).centre).max()
-
-    assert largest_removed(8, 1000) == pytest.approx(1000 * largest_removed(8, 1), rel=1e-5)
-    assert largest_removed(64, 1) == pytest.approx(1 / 8, rel=0.15)
-    assert largest_removed(8, 1) == pytest.approx(1 / 4, rel=0.2)
+@pytest.mark.parametrize(("periods", "scale"), [(8, 1), (8, 1000), (64, 1)])
+def test_the_default_threshold_follows_the_scale_of_y_and_shrinks_with_t(periods, scale):
+    data = simulate_panel(100, periods, errors="t3", rng=1)
+    fit = rqpd("y ~ x | id", panel(taus=0.3, lambda_=0.1), data.assign(y=data.y * scale))
+    explicit = bound(fit, threshold=stats.iqr(fit.resid, scale="normal") / (2 * periods ** (1 / 3))).centre
+    np.testing.assert_array_equal(bound(fit, threshold=True).centre, explicit)
+    assert 0.05 < (explicit != bound(fit).centre).mean() < 0.5
 
 
 @pytest.mark.parametrize(

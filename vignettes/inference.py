@@ -1,0 +1,96 @@
+# ---
+# jupyter:
+#   jupytext:
+#     text_representation:
+#       extension: .py
+#       format_name: percent
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # Inference
+#
+# Which standard errors to ask for, and what to do with them. The data are simulated, so the truth is known:
+# the spread of y grows with x, and the slope rises from one quantile to the next.
+
+# %%
+import pandas as pd
+
+from pyrqpd import Kernel, Pairs, Wild, panel, rqpd, simulate_panel, true_slope
+
+data = simulate_panel(100, 20, zeta=0.5, rng=1)
+taus = [0.25, 0.5, 0.75]
+print({tau: round(true_slope(tau, **data.attrs), 3) for tau in taus})
+
+# %% [markdown]
+# Lamarche and Parker fit each quantile alone, with its own effects: that is `joint=False`. The draws are
+# still joint, so quantiles can be compared. A small `lambda_` keeps shrinkage bias small.
+
+# %%
+fit = rqpd("y ~ x | id", panel(taus=taus, lambda_=0.1, joint=False), data, time="t")
+wild = fit.summary(bsmethod="wild", R=200, rng=1)
+print(wild)
+
+# %% [markdown]
+# ## The schemes side by side
+#
+# The errors here are independent, so all agree. With serial dependence, only `wxy`, `pairs` and the two
+# dependent forms would hold. `cluster=` resamples groups of units.
+
+# %%
+schemes = {
+    "wild": "wild",
+    "wild, continuous": Wild(weights="continuous"),
+    "wild, dependent": Wild(dependence=True),
+    "wxy": "wxy",
+    "pairs": "pairs",
+    "pairs, clustered": Pairs(cluster=data.id % 25),
+}
+summaries = {name: fit.summary(bsmethod=scheme, R=100, rng=1) for name, scheme in schemes.items()}
+summaries |= {
+    "kernel": fit.summary(se="kernel"),
+    "kernel, dependent": fit.summary(se=Kernel(dependence=True)),
+}
+slopes = [f"x[{tau}]" for tau in taus]
+print(
+    pd.DataFrame({name: s.coefficients.loc[slopes, "Std. Error"] for name, s in summaries.items()}).T.round(3)
+)
+
+# %% [markdown]
+# ## Intervals
+
+# %%
+methods = ["normal", "basic", "percentile", "studentized"]
+print(pd.DataFrame({method: wild.conf_int(0.9, method).loc["x[0.75]"] for method in methods}).T.round(3))
+
+# %% [markdown]
+# ## Tests and combinations
+#
+# Hypotheses are written over the printed names. A name without its `[tau]` means at every quantile.
+
+# %%
+print(wild.test_equal_slopes())
+print(wild.wald_test("x[0.25] + x[0.75] = 2 * x[0.5]"))
+print(wild.linear_combination("x[0.75] - x[0.25]").round(3).to_string())
+print(wild.mean_effect.loc[["x"]].round(3))
+
+# %% [markdown]
+# ## Short panels
+#
+# With five periods, each effect is estimated poorly, and slopes away from the median are pulled towards it.
+# More units do not help: the interval only tightens around the wrong value. `debias=True` corrects the
+# estimate, and widens the interval for the noise of doing so.
+
+# %%
+short = simulate_panel(1000, 5, zeta=0.5, errors="chi2", rng=1)
+fit = rqpd("y ~ x | id", panel(taus=0.75, lambda_="cv"), short, rng=1)
+print("truth:", round(true_slope(0.75, **short.attrs), 3))
+for debias in (False, True):
+    row = fit.summary(bsmethod="wild", R=100, rng=1, debias=debias).tidy(0.9).iloc[1]
+    print(f"debias={debias}: {row.estimate:.3f} ({row.lower:.3f}, {row.upper:.3f})")
+
+# %% [markdown]
+# The manual's page on which bootstrap to use has the coverage of each choice.
