@@ -28,8 +28,7 @@ def upper_bound(model: Model) -> float:
 
 def default_grid(model: Model) -> Floats:
     """Zero, then a geometric series from a twentieth of one row's weight to the upper bound."""
-    weight = 1.0 if model.design.weights is None else model.design.weights.mean()
-    return np.r_[0, np.geomspace(0.05 * weight, upper_bound(model), _GRID_POINTS)]
+    return np.r_[0, np.geomspace(0.05 * model.design.mean_weight, upper_bound(model), _GRID_POINTS)]
 
 
 def assign_folds(design: Design, folds: int, rng: Rng) -> Ints:

@@ -54,6 +54,11 @@ class Design:
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
     @property
+    def mean_weight(self) -> float:
+        """The weight of an average row."""
+        return 1.0 if self.weights is None else float(self.weights.mean())
+
+    @property
     def has_intercept(self) -> bool:
         """Whether the first column is the intercept."""
         return self.columns[:1] == (INTERCEPT,)

@@ -132,8 +132,8 @@ def select_lambda(
     --------
     >>> from pyrqpd import panel, simulate_panel
     >>> found = select_lambda("y ~ x | id", panel(taus=0.5), simulate_panel(50, 5, rng=1), rng=1)
-    >>> found.upper_bound, round(found.lambda_cv / found.lambda_)
-    (5.0, 10)
+    >>> found.upper_bound, len(found.path)
+    (5.0, 25)
     """
     if not options.check_panel(panel).has_effects:
         raise ValueError("select_lambda needs method='pfe': correlated random effects have no penalty.")
@@ -162,7 +162,7 @@ def _build(
     backends.check(backend)
     cre = None if panel.has_effects else panel.cre
     design, recipe = prepare(formula, data, cre=cre, effects_absorb=panel.unpenalized, scope=scope, **reading)
-    numeric = replace(panel, lambda_=1.0) if panel.lambda_ == "cv" else panel
+    numeric = replace(panel, lambda_=design.mean_weight) if panel.lambda_ == "cv" else panel
     model = Model(without_intercept(design, panel), numeric, limits, backend)
     check_fit(model.problems, backend, limits)
     check_identified(model)

@@ -255,7 +255,7 @@ class Fit:
         check_flag("covariance", covariance)
         check_flag("debias", debias)
         check_options(n_jobs, progress)
-        estimate, rdf = self._estimate, self.nobs - self.rank
+        estimate, rdf = self._estimate, self._rdf
         if isinstance(se, Kernel) or check_choice("se", se, ("boot", "kernel")) == "kernel":
             if debias or checkpoint is not None or bsmethod != "wxy":
                 raise ValueError(
@@ -275,13 +275,21 @@ class Fit:
 
     def __repr__(self) -> str:
         coef = pd.Series(self._estimate.beta.ravel(), self._estimate.model.names)
-        printed = text.fit_text(self.call, coef, self.nobs, self.nobs - self.rank)
+        printed = text.fit_text(self.call, coef, self.nobs, self._rdf)
         return printed if self.converged else f"{printed}\n\nThe solver did not converge."
 
     def _repr_html_(self) -> str:
-        notes = [f"Degrees of freedom: {self.nobs} total; {self.nobs - self.rank} residual"]
+        notes = [f"Degrees of freedom: {self.nobs} total; {self._rdf} residual"]
         notes += [] if self.converged else ["The solver did not converge."]
         return notebook.html(self.call, self.params, notes)
+
+    @property
+    def _rdf(self) -> int:
+        """R's residual degrees of freedom. Quantiles with their own effects each have all the rows."""
+        if self.panel.joint or not self.panel.has_effects:
+            return self.nobs - self.rank
+        by_tau = np.hstack([self._estimate.beta, self._estimate.alpha])
+        return self.nobs - int((np.abs(by_tau) > self.panel.ztol).sum(axis=1).max())
 
     def _by_tau(self, values: Floats, index: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values, index, pd.Index(self.panel.taus, name="tau"), copy=True)

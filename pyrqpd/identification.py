@@ -6,12 +6,14 @@ import numpy as np
 
 from pyrqpd.errors import DataError
 from pyrqpd.model import Model
-from pyrqpd.solver.basis import dependent_columns, moments, triangle
+from pyrqpd.solver.basis import centred_pieces, dependent_columns, moments, triangle
 from pyrqpd.solver.problem import Floats
 
 #: Variation within units below this share of a column's size is rounding.
 _ROUNDING = 1e-11
-_LEAST_WITHIN_SHARE, _TINY_PENALTY = 1e-6, 1e-3
+_LEAST_WITHIN_SHARE = 1e-6
+#: Penalties, in rows' weights, that count as none for conditioning, and that are lost in the tolerance.
+_TINY_PENALTY, _LEAST_PENALTY = 1e-3, 1e-6
 
 
 def unit_level_columns(model: Model) -> list[int]:
@@ -44,6 +46,29 @@ def between_columns(model: Model) -> list[int]:
     return sorted(j for j in involved(absorbed_columns(model)) if j >= model.design.has_intercept)
 
 
+def units_behind(model: Model) -> Floats:
+    """By column: how few units hold nine tenths of the variation within units that determines it.
+
+    It is infinite for the columns that such variation does not determine.
+    """
+    design, summary, absorbed = model.design, model.problems[0].derived(moments), absorbed_columns(model)
+    kept = np.delete(np.arange(len(design.columns)), list(absorbed))
+    inverse, partial = (
+        np.linalg.inv(triangle(summary.within[:, kept])),
+        np.zeros((len(design.columns), len(kept))),
+    )
+    partial[kept] = inverse @ inverse.T
+    held, unit = np.zeros((len(design.sizes), len(kept))), design.unit_of_row
+    for rows, piece in centred_pieces(design.X, design.starts, summary.means):
+        firsts = np.flatnonzero(np.diff(unit[rows], prepend=-1))
+        held[unit[rows][firsts]] += np.add.reduceat((piece @ partial) ** 2, firsts)
+    running = np.cumsum(np.sort(held, axis=0)[::-1], axis=0)
+    counts = np.full(len(design.columns), np.inf)
+    counts[kept] = 1 + (running < 0.9 * running[-1]).sum(axis=0)
+    counts[list(involved(absorbed))] = np.inf
+    return counts
+
+
 def unidentified_columns(model: Model) -> list[int]:
     """Columns to leave out so that the rest can be estimated."""
     return sorted({*collinear_columns(model), *_absorbed_slopes(model)})
@@ -62,6 +87,14 @@ def check_identified(model: Model) -> None:
     if not n_columns and not model.panel.has_effects:
         raise DataError("The model has no coefficients. Add a term or the intercept to the formula.")
     _check_magnitude(model.design.X, design.columns)
+    relative_penalty = float(model.panel.lambda_) / design.mean_weight
+    if model.panel.has_effects and 0 < relative_penalty < _LEAST_PENALTY and absorbed_columns(model):
+        cause = "" if design.weights is None else f" beside weights of {design.mean_weight:.3g} on average"
+        raise DataError(
+            f"lambda_={model.panel.lambda_:g} is too small{cause} for the solver to tell the intercept "
+            "from the effects. Use lambda_=0 or a larger "
+            f"value{', or divide the weights by their mean' * bool(cause)}."
+        )
     if free and (constant := unit_level_columns(model)):
         raise DataError(
             f"With lambda_=0, a column that does not vary within units is absorbed by the effects: "
@@ -76,11 +109,7 @@ def check_identified(model: Model) -> None:
             f"With lambda_=0, these columns are collinear within units, and so absorbed by the effects: "
             f"{_causes(absorbed, design.columns)}. Remove one column from each such set, or use lambda_ > 0."
         )
-    if (
-        model.panel.shares_effects
-        and len(model.panel.taus) > 1
-        and float(model.panel.lambda_) < _TINY_PENALTY
-    ):
+    if model.panel.shares_effects and len(model.panel.taus) > 1 and relative_penalty < _TINY_PENALTY:
         _check_within_share(model)
 
 

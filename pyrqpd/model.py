@@ -145,7 +145,8 @@ class Model:
         n_units = len(self.design.sizes)
         if self.free_intercepts:
             # The objective is flat along the common intercept, so pinning one effect changes nothing else.
-            return np.eye(1, n_units) * (1.0 if self.design.weights is None else self.design.weights.mean())
+            present = np.ones((1, n_units), bool) if sample.unit_weights is None else sample.unit_weights > 0
+            return (np.arange(n_units) == present.argmax(axis=1, keepdims=True)) * self.design.mean_weight
         if self.panel.unpenalized or not self.panel.has_effects:
             return None
         weights = np.ones((1, n_units)) if sample.penalty_weights is None else sample.penalty_weights

@@ -13,6 +13,7 @@ from scipy import special
 from pyrqpd import notebook, plots, prediction, tables, text
 from pyrqpd.data import Recipe
 from pyrqpd.inference import fitted, wald
+from pyrqpd.inference.cautions import holds_the_penalty_fixed
 from pyrqpd.inference.debias import Jackknife
 from pyrqpd.inference.hypotheses import Parser
 from pyrqpd.inference.mean_effect import mean_effect
@@ -37,7 +38,8 @@ class Summary:
     draws : DataFrame or None
         Replicate by coefficient, without the unit effects. None for ``se="kernel"``.
     rdf : int
-        The degrees of freedom of the p-values: `nobs` less the fit's `rank`.
+        The degrees of freedom of the p-values: `nobs` less the fit's `rank` or, with ``joint=False``,
+        less the largest rank of one quantile.
     converged : bool
         Whether the fit and all its replicates reached their optimum.
     """
@@ -261,7 +263,19 @@ class Summary:
 
     @property
     def notes(self) -> list[str]:
-        """What a reader must know beyond the table. They are printed below it."""
+        """What a reader must know beyond the table. LaTeX and HTML tables carry them all."""
+        notes, model = self._printed_notes, self._estimate.model
+        if self.rdf <= 0:
+            notes.append("The fit leaves no degrees of freedom, so there are no p-values.")
+        if self._bootstrap is not None:
+            notes += self._bootstrap.cautions
+            if model.design.has_intercept and holds_the_penalty_fixed(model, self._bootstrap.scheme):
+                notes.append("This bootstrap understates the standard error of the intercept.")
+        return notes
+
+    @property
+    def _printed_notes(self) -> list[str]:
+        """Those for cases in which R prints nothing that could be matched."""
         notes = [] if self._estimate.converged else ["The fit did not converge."]
         if self._bootstrap is not None:
             if isinstance(self._bootstrap.job.statistic, Jackknife):
@@ -274,7 +288,7 @@ class Summary:
     def __repr__(self) -> str:
         tauw = self.panel.tauw if self.panel.shares_effects else None
         table = self._table(self._values, self._errors, self._names)
-        return "\n\n".join([text.summary_text(self.call, self.panel.taus, tauw, table), *self.notes])
+        return "\n\n".join([text.summary_text(self.call, self.panel.taus, tauw, table), *self._printed_notes])
 
     def _repr_html_(self) -> str:
         table = self._table(self._values, self._errors, self._names)

@@ -148,3 +148,27 @@ def test_a_joint_fit_beyond_double_precision_is_refused(toy):
     np.testing.assert_allclose(
         rqpd("y ~ x + z | id", alone, data).params, rqpd("y ~ x + z | id", alone, toy).params, atol=1e-5
     )
+
+
+def test_separate_quantiles_have_the_degrees_of_freedom_of_single_fits(toy):
+    taus = [0.1, 0.25, 0.5, 0.75, 0.9]
+    summary = rqpd("y ~ x | id", panel(taus=taus, lambda_=0.1, joint=False), toy).summary(R=4, rng=1)
+    assert summary.rdf == 205 - max(
+        rqpd("y ~ x | id", panel(taus=tau, lambda_=0.1), toy).rank for tau in taus
+    )
+
+
+def test_a_penalty_is_either_felt_or_refused(toy):
+    def fit(weight, lambda_=1):
+        return rqpd(
+            "y ~ x + w | id",
+            panel(taus=[0.3, 0.62], lambda_=lambda_),
+            toy,
+            weights=np.full(205, weight),
+            rng=1,
+        )
+
+    np.testing.assert_allclose(fit(9e5).params, fit(1e3).params, atol=1e-3)
+    np.testing.assert_allclose(fit(1e10, "cv").params, fit(1, "cv").params, atol=1e-3)
+    with pytest.raises(DataError, match="divide the weights by their mean"):
+        fit(1e10)

@@ -18,6 +18,8 @@ FREE = {
 }
 WITH_EFFECTS = PENALIZED | FREE
 
+pytestmark = pytest.mark.filterwarnings("ignore:With only . units")
+
 
 def models(chosen):
     return pytest.mark.parametrize("options", chosen.values(), ids=chosen)

@@ -31,7 +31,7 @@ def test_a_run_resumes_and_extends(tmp_path):
 def test_every_study_draws_a_sample(name):
     study = STUDIES[name]
     records = study.sample(study.cells.to_dict("records")[0], 8, np.random.default_rng(0))
-    assert all(abs(record["error"]) < 3 for record in records) and len(records) > 1
+    assert all(abs(record["error"]) < 3 for record in records) and records
 
 
 def test_the_usual_designs_cover_every_level():

@@ -63,6 +63,20 @@ def _tables(cell: Cell, draws: int, rng: np.random.Generator) -> list[Record]:
     return records
 
 
+def _with_intercept(cell: Cell, draws: int, rng: np.random.Generator) -> list[Record]:
+    """The penalized fit as users write it. The unit schemes are run where they differ, in short panels."""
+    data, name, truth = simulate(cell, rng)
+    fit = rqpd("y ~ x | id", panel(taus=cell["tau"], lambda_="cv"), data, backend=BACKEND, rng=rng)
+    counts = {"wild": draws} | ({"wxy": draws // 2, "pairs": draws // 2} if cell["T"] <= 10 else {})
+    return [
+        intervals(
+            f"{scheme}_intercept", fit.summary(bsmethod=scheme, R=count, rng=rng, n_jobs=1), name, truth
+        )
+        | {"lambda": fit.panel.lambda_, "R": count}
+        for scheme, count in counts.items()
+    ]
+
+
 def _errors_by_lambda(cell: Cell, draws: int, rng: np.random.Generator) -> list[Record]:
     data, name, truth = simulate(cell, rng)
     fit = _fit(data, cell["tau"], 2 * cell["lambda_T"], rng)
@@ -86,6 +100,7 @@ _SCALE = DESIGNS.query("zeta == 0.5 and N == 100 and effects == 'normal'")
 _LAMBDAS = pd.DataFrame({"lambda_T": [0, 0.05, 0.25, 0.5, 1, 2]})
 STUDIES = [
     Study("tables", DESIGNS, _tables, samples=500, draws=200, usual=_spread()),
+    Study("tables-intercept", DESIGNS, _with_intercept, samples=500, draws=200, usual=_spread()),
     Study(
         "standard-errors",
         _SCALE.query("errors == 'normal' and T == 10 and tau == 0.5").merge(_LAMBDAS, "cross"),

@@ -9,7 +9,13 @@ from numpy.typing import NDArray
 
 from pyrqpd.design import Design
 from pyrqpd.errors import DataError
-from pyrqpd.identification import absorbed_columns, collinear_columns, involved, unidentified_columns
+from pyrqpd.identification import (
+    absorbed_columns,
+    collinear_columns,
+    involved,
+    unidentified_columns,
+    units_behind,
+)
 from pyrqpd.inference.determinacy import is_determined
 from pyrqpd.model import Coefficients, Estimate, Model, Sample
 from pyrqpd.solver.problem import Floats, Ints
@@ -18,6 +24,8 @@ _RANDOM_HALVES = 5
 #: If the halves keep more of the rows than this, the extrapolation is mostly noise.
 _MOST_KEPT = 0.6
 _WEAK_PENALTY = 0.25
+#: A column is thin in a half if fewer units than this, and than this share of its usual ones, determine it.
+_FEW_UNITS, _FEW_SHARE = 10, 0.2
 #: The work of one corrected estimate, in fits of the whole model.
 SOLVES = 4
 
@@ -27,12 +35,14 @@ class _Half:
     rows: Ints
     columns: Ints
     model: Model
+    #: The model on the columns that get corrected, which every resample of the half must determine.
+    needed: Model
 
     def slopes(self, sample: Sample) -> tuple[Floats, NDArray[np.bool_]]:
         """Member by tau by this half's columns, and whether each fit converged."""
         part = replace(sample, y=sample.y.take(self.rows, axis=-1))
         found = self.model.solve(part)
-        found.beta[~is_determined(self.model, part)] = np.nan
+        found.beta[~is_determined(self.needed, part)] = np.nan
         return found.beta, found.converged
 
 
@@ -89,23 +99,44 @@ def jackknife(model: Model) -> Jackknife:
             f"more, and {(design.sizes < 4).sum():,} of the {len(lengths):,} units have fewer. Keep the "
             "longer units with subset=, or leave debias off."
         )
-    halves, muddled, already = [], set(), involved(absorbed_columns(model))
-    for mask in _masks(design, lengths):
-        half = replace(model, design=design.take(mask))
-        muddled |= involved(collinear_columns(half)) | (involved(absorbed_columns(half)) - already)
-        dropped = unidentified_columns(half)
-        columns = np.delete(np.arange(len(design.columns)), dropped)
-        if dropped:
-            half = replace(model, design=half.design.with_columns(columns))
-        halves.append(_Half(np.flatnonzero(mask), columns, half))
-    corrected = ~np.isin(np.arange(len(design.columns)), list(muddled))
+    masks = _masks(design, lengths)
+    models = [replace(model, design=design.take(mask)) for mask in masks]
+    corrected = _comparable(model, models)
     if not corrected[design.has_intercept :].any():
         raise DataError(
             "debias=True has no slope to correct: each column is constant or collinear within the units of "
             "some half of the panel. Leave debias off or, if the rows are independent over time, fit "
             "without time=."
         )
+    halves = (_half(mask, half, corrected) for mask, half in zip(masks, models, strict=True))
     return Jackknife(tuple(halves), float(kept / (1 - kept)), corrected, _overshoots(model, lengths))
+
+
+def _comparable(model: Model, halves: list[Model]) -> NDArray[np.bool_]:
+    """By column: whether every half determines it from the kind of variation that the whole panel does.
+
+    A treatment that starts in mid-panel fails this, even if it varies in the halves of a few ragged units.
+    """
+    usual, already = units_behind(model), involved(absorbed_columns(model))
+    comparable = np.ones(len(usual), bool)
+    for half in halves:
+        comparable[list(involved(collinear_columns(half)) | (involved(absorbed_columns(half)) - already))] = (
+            False
+        )
+        comparable &= units_behind(half) >= np.minimum(_FEW_UNITS, _FEW_SHARE * usual)
+    return comparable
+
+
+def _half(mask: NDArray[np.bool_], model: Model, corrected: NDArray[np.bool_]) -> _Half:
+    def on(columns: Ints) -> Model:
+        return (
+            model
+            if len(columns) == len(corrected)
+            else replace(model, design=model.design.with_columns(columns))
+        )
+
+    columns = np.delete(np.arange(len(corrected)), unidentified_columns(model))
+    return _Half(np.flatnonzero(mask), columns, on(columns), on(np.flatnonzero(corrected)))
 
 
 def _overshoots(model: Model, lengths: Ints) -> bool:
@@ -113,16 +144,15 @@ def _overshoots(model: Model, lengths: Ints) -> bool:
 
     The halves' bias is then larger than b / m, and so is the correction.
     """
-    weight = 1.0 if model.design.weights is None else model.design.weights.mean()
     tail = min(min(p.tauw @ p.taus, p.tauw @ (1 - p.taus)) for p in model.problems)
     short = np.average(lengths * tail < 1 - 1e-9, weights=lengths - 1) > 0.5
-    return bool(short and float(model.panel.lambda_) < _WEAK_PENALTY * weight)
+    return bool(short and float(model.panel.lambda_) < _WEAK_PENALTY * model.design.mean_weight)
 
 
 def _masks(design: Design, lengths: Ints) -> list[NDArray[np.bool_]]:
     """Each unit's first and last periods or, without time, overlapping arcs of a fixed shuffle of its rows.
 
-    The shuffle does not come from `rng`, so that the estimate depends on the data alone.
+    The shuffle does not come from `rng`, so that the estimate is the same for every seed and row order.
     """
     unit = design.unit_of_row
     size, length = design.sizes[unit], lengths[unit]

@@ -26,6 +26,10 @@ class Resampler(Protocol):
     def guess(self) -> Floats | None:
         """Slopes that every replicate stays close to, if there are such."""
 
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """The ways in which this scheme is known to get this fit's standard errors wrong."""
+
     def sample(self, uniforms: Floats) -> Sample:
         """One member for each row of `uniforms`."""
 

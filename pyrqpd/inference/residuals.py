@@ -19,7 +19,7 @@ def exact_residuals(estimate: Estimate) -> Floats:
     model, residuals = estimate.model, estimate.residuals()
     design = model.design
     gap = rules.tolerance(model.control.small, estimate.objective / len(model.problems))
-    reach = gap * min(1.0, 1000 / len(design.y)) / (1.0 if design.weights is None else design.weights.mean())
+    reach = gap * min(1.0, 1000 / len(design.y)) / design.mean_weight
     for block, weight in zip(residuals, model.tauw, strict=True):
         block[np.abs(block) <= reach / weight + 1e-13 * np.abs(design.y)] = 0
     return residuals

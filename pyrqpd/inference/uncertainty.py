@@ -11,8 +11,9 @@ import numpy as np
 
 from pyrqpd import blas
 from pyrqpd.errors import ConvergenceWarning, DataError, ModelWarning, PyrqpdWarning, warn
-from pyrqpd.identification import between_columns, listed
+from pyrqpd.identification import listed
 from pyrqpd.inference import runner, studentized
+from pyrqpd.inference.cautions import understated_columns
 from pyrqpd.inference.checkpoint import saved_seed
 from pyrqpd.inference.debias import SOLVES, Jackknife, jackknife
 from pyrqpd.inference.job import Job, Replicates, Statistic
@@ -22,7 +23,7 @@ from pyrqpd.inference.residuals import exact_residuals
 from pyrqpd.inference.sandwich import Kernel, Sandwich
 from pyrqpd.inference.unit_schemes import Pairs, Weighted
 from pyrqpd.inference.wild import Wild
-from pyrqpd.model import Estimate, Model
+from pyrqpd.model import Estimate
 from pyrqpd.options import check_choice
 from pyrqpd.solver.problem import Floats
 from pyrqpd.streams import Rng, Source, as_source
@@ -61,7 +62,9 @@ class Bootstrap:
     #: The estimate that the draws scatter around: the fit's, or its corrected form.
     values: Floats
     #: Whether the fits behind `values` converged.
-    converged: bool = True
+    converged: bool
+    #: The ways in which the standard errors are known to be wrong for this fit.
+    cautions: tuple[str, ...]
 
     @property
     def usable(self) -> np.ndarray:
@@ -101,16 +104,14 @@ def bootstrap(
     )
     if isinstance(scheme, Wild):  # its samples come from a world in which the uncorrected fit is the truth
         found.draws[:, : len(values)] += values - estimate.beta.ravel()
-    result = Bootstrap(job, scheme, start, replace(run, rng=None, checkpoint=None), found, values, converged)
+    cautions = (*job.resampler.cautions, *understated_columns(estimate.model, scheme))
+    result = Bootstrap(
+        job, scheme, start, replace(run, rng=None, checkpoint=None), found, values, converged, cautions
+    )
     for category, message in troubles(result):
         warn(message, category)
-    if constant := _understated_columns(estimate.model, scheme):
-        warn(
-            f"The standard errors of {listed(constant)} are too small. Only the penalty tells a column "
-            "that is constant within units from the effects, and this scheme does not resample the "
-            "penalty. Use bsmethod='pairs' for such columns, and for the intercept.",
-            ModelWarning,
-        )
+    for message in result.cautions:
+        warn(message, ModelWarning)
     return result
 
 
@@ -119,12 +120,6 @@ def debiased_bootstrap(estimate: Estimate, scheme: Scheme, column: ColumnReader,
     if isinstance(scheme, Wild) and scheme.correction:
         scheme = replace(scheme, correction="leave-one-out")
     return bootstrap(estimate, scheme, column, jackknife(estimate.model.for_solves(run.count * SOLVES)), run)
-
-
-def _understated_columns(model: Model, scheme: Scheme) -> list[str]:
-    if not model.panel.has_effects or model.panel.unpenalized or isinstance(scheme, Pairs):
-        return []
-    return [model.design.columns[j] for j in between_columns(model)]
 
 
 def troubles(result: Bootstrap) -> list[tuple[type[PyrqpdWarning], str]]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyrqpd.design import Design
-from pyrqpd.errors import DataError, ModelWarning, warn
+from pyrqpd.errors import DataError
 from pyrqpd.inference.resampler import ColumnReader, Resampler
 from pyrqpd.model import Estimate, Sample
 from pyrqpd.solver.problem import Floats, Ints
@@ -67,6 +67,12 @@ class _ByCluster:
     def size(self) -> int:
         return int(self.cluster.max()) + 1
 
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        groups = "units" if self.size == len(self.cluster) else "clusters"
+        few = f"With only {self.size} {groups} to resample, the standard errors will be too small."
+        return (few,) if self.size < _FEW_CLUSTERS else ()
+
     def identity(self) -> tuple[object, ...]:
         return type(self).__name__, self.cluster
 
@@ -114,6 +120,4 @@ def _cluster_of_unit(design: Design, cluster: object, column: ColumnReader) -> I
         )
     if len(labels) < 2:
         raise DataError(f"{name} has one value only, so there is nothing to resample. Use a finer grouping.")
-    if len(labels) < _FEW_CLUSTERS:
-        warn(f"{name} has only {len(labels)} clusters; standard errors will be too small.", ModelWarning)
     return of_unit

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from pyrqpd.errors import ModelWarning, warn
 from pyrqpd.inference import residuals as res
 from pyrqpd.inference.dependence import Copula, fit_copula
 from pyrqpd.inference.resampler import ColumnReader, Resampler
@@ -56,6 +56,8 @@ class Wild:
         if not isinstance(self.correction, bool | np.bool_):
             check_choice("correction, unless True or False,", self.correction, ("leave-one-out",))
         check_flag("dependence", self.dependence)
+        if isinstance(self.threshold, np.bool_):
+            object.__setattr__(self, "threshold", bool(self.threshold))
         if not isinstance(self.threshold, bool | None):
             check_number("threshold", self.threshold, hint=", or True")
 
@@ -69,7 +71,7 @@ class Wild:
             else:
                 check_assumptions(law, tau)
         residuals, centre = res.exact_residuals(estimate), estimate.fitted()
-        _warn_of_misuse(model, residuals, independent=not self.dependence)
+        cautions = tuple(_misuses(model, residuals, independent=not self.dependence))
         copula = fit_copula(model, residuals) if self.dependence else None
         if self.threshold:
             removed = np.repeat(self._small_effects(estimate, residuals), model.design.sizes, axis=1)
@@ -97,6 +99,7 @@ class Wild:
             design.position,
             estimate.beta,
             options,
+            cautions,
         )
 
     def _small_effects(self, estimate: Estimate, residuals: Floats) -> Floats:
@@ -124,6 +127,7 @@ class _Wild:
     guess: Floats
     #: The options that shaped `centre`, `magnitude` and `copula`, whose last bits depend on the machine.
     options: str
+    cautions: tuple[str, ...]
 
     @property
     def size(self) -> int:
@@ -154,23 +158,21 @@ class _Wild:
         return "wild", laws, self.options, self.position
 
 
-def _warn_of_misuse(model: Model, residuals: Floats, *, independent: bool) -> None:
-    """Warn in the cases where these standard errors are known to be wrong."""
+def _misuses(model: Model, residuals: Floats, *, independent: bool) -> Iterator[str]:
+    """The cases in which these standard errors are known to be wrong."""
     design, has_effects = model.design, model.panel.has_effects
     interpolated = design.X.shape[1] + len(design.sizes) * has_effects
     tied = ((residuals == 0).sum(axis=1).max() - interpolated) / len(design.y)
     if tied > 0.2:
-        warn(
+        yield (
             f"Ties leave {tied:.0%} more of the residuals at zero than a continuous response would. The wild "
-            "bootstrap assumes a continuous response and will understate the errors; use bsmethod='wxy'.",
-            ModelWarning,
+            "bootstrap assumes a continuous response and will understate the errors; use bsmethod='wxy'."
         )
     if not has_effects and independent and _signs_cluster(model, residuals):
-        warn(
+        yield (
             "Residuals of the same unit tend to share a sign, and the wild bootstrap treats rows as "
             "independent. It will understate the errors of the intercept and the CRE columns; use "
-            "bsmethod='wxy'.",
-            ModelWarning,
+            "bsmethod='wxy'."
         )
 
 

@@ -70,10 +70,14 @@ def test_the_estimate_depends_on_neither_the_seed_nor_the_row_order(toy):
 
 
 def test_most_of_the_bias_goes():
-    data = simulate_panel(6000, 5, zeta=0.5, errors="chi2", rng=1)
-    fit, truth = rqpd("y ~ x | id", panel(taus=0.75, lambda_=0.3), data), true_slope(0.75, **data.attrs)
-    assert fit.coef["x[0.75]"] - truth < -0.15
-    assert abs(debiased(fit, R=2).coefficients.loc["x[0.75]", "Value"] - truth) < 0.09
+    errors = []
+    for seed in range(1, 5):
+        data = simulate_panel(6000, 5, zeta=0.5, errors="chi2", rng=seed)
+        fit = rqpd("y ~ x | id", panel(taus=0.75, lambda_=0.3), data)
+        values = fit.coef["x[0.75]"], debiased(fit, R=2).coefficients.loc["x[0.75]", "Value"]
+        errors.append(np.array(values) - true_slope(0.75, **data.attrs))
+    plain, corrected = np.mean(errors, axis=0)
+    assert plain < -0.15 and abs(corrected) < 0.09
 
 
 def test_a_likely_overshoot_is_warned_of(toy):
@@ -97,3 +101,24 @@ def test_refusals(toy):
         debiased(rqpd("y ~ I(t > 3) | id", data=toy, time="t"))
     with pytest.raises(ValueError, match="'cre' has none"):
         debiased(rqpd("y ~ x | id | x", panel("cre"), toy))
+
+
+@pytest.fixture
+def ragged():
+    """A treatment from period 6 on. Two short units alone make it vary within a half."""
+    data = simulate_panel(100, 10, rng=1).query("not (id == 1 and t <= 2) and not (id == 2 and t >= 9)")
+    return data.assign(D=((data.id <= 50) & (data.t > 5)) * 1.0)
+
+
+def test_a_correction_never_rests_on_a_few_ragged_units(ragged):
+    fit = rqpd("y ~ x + D | id", panel(taus=0.5, lambda_=0.1), ragged, time="t")
+    with pytest.warns(ModelWarning, match="Not debiased.*'D'"):
+        assert debiased(fit).coefficients.loc["D[0.5]", "Value"] == fit.coef["D[0.5]"]
+
+
+def test_uncorrected_dummies_cost_no_replicates(ragged):
+    fit = rqpd("y ~ x | id + t", panel(taus=0.5, lambda_=0.5), ragged, time="t")
+    with pytest.warns(ModelWarning, match="Not debiased"):
+        summary = debiased(fit, bsmethod="pairs", R=20)
+    assert summary.converged
+    assert 0.005 < summary.draws["x[0.5]"].std(skipna=False) < 0.05

@@ -64,3 +64,21 @@ def test_a_resample_that_misses_a_rare_column_has_no_estimate(toy, lambda_):
     drawn = RRandom(1).sample(41, 41 * 30, replace=True).reshape(30, 41)
     np.testing.assert_array_equal(summary.draws.notna().all(axis=1), (drawn == 7).any(axis=1))
     np.testing.assert_allclose(summary.cov, summary.draws.dropna().cov())
+
+
+def test_a_column_that_one_unit_determines_is_flagged_in_the_notes_and_not_in_rs_text(toy):
+    fit = rqpd("y ~ x + I(id == 7 & t > 2) | id", panel(taus=0.3), toy)
+    with pytest.warns(ModelWarning, match="fewer than 5 units"):
+        summary = fit.summary(R=4, rng=1)
+    assert "fewer than 5 units" in summary.notes[0] and "intercept" in summary.notes[1]
+    assert "fewer than 5 units" in summary._repr_html_() and "fewer" not in str(summary)
+
+
+@pytest.mark.quantreg
+def test_free_intercepts_survive_the_loss_of_any_unit_in_r(toy):
+    options = panel(taus=OPTIONS.taus, lambda_=0, tau_intercepts=True)
+    ours, theirs = (
+        rqpd("y ~ x | id", options, toy, backend=b).summary(bsmethod="pairs", R=10, rng=1)
+        for b in ("numpy", "r")
+    )
+    np.testing.assert_allclose(theirs.draws, ours.draws, atol=1e-4)

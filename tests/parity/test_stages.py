@@ -23,6 +23,8 @@ from tests.parity.record import HERE, ITERATES, MODELS, PANELS, REPLICATES, SEED
 
 each_model = pytest.mark.parametrize("name", MODELS)
 
+pytestmark = pytest.mark.filterwarnings("ignore:With only . units")
+
 
 @pytest.fixture(scope="module", params=["recorded", pytest.param("live", marks=pytest.mark.rqpd)])
 def r(request):
