@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pyrqpd import blas
 from pyrqpd.design import Design
 from pyrqpd.errors import ConvergenceWarning, warn
 from pyrqpd.footprint import check_fit
@@ -105,8 +106,12 @@ class Model:
             self, found.beta[0], found.alpha[0], int(found.iterations[0]), bool(found.converged[0])
         )
 
+    @blas.on_one_thread
     def solve(self, sample: Sample, guess: Floats | None = None) -> Coefficients:
-        """Fit every member of a sample. `guess` holds slopes near all of them, tau by column."""
+        """Fit every member of a sample. `guess` holds slopes near all of them, tau by column.
+
+        The products are too thin for BLAS threads to pay, and NumPy's and SciPy's pools would fight.
+        """
         batch = Batch(sample.y, self.row_weights(sample), self._penalty(sample), guess)
         if self.panel.shares_effects:
             batches = [batch]

@@ -1,9 +1,9 @@
 """Frisch-Newton compiled by Numba, four members at a time in vector lanes.
 
 The steps and names are those of `numpy_kernel`. A stacked vector runs unit by unit: the unit's rows at
-each tau, then its penalty row. All compiled code is in this one file because Numba's disk cache is
+each tau, then its penalty row. The whole algorithm is in this one file because Numba's disk cache is
 renewed only when the file of the cached function changes; the constants of `rules` are arguments for
-the same reason.
+the same reason, and a change to `lanes` needs one here too.
 """
 
 from __future__ import annotations
@@ -22,6 +22,12 @@ from pyrqpd.solver.problem import Batch, Floats, Ints, Limits, Problem, Solution
 Lanes = Any
 _INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # quicker to compile
 _compiled = numba.njit(nogil=True, error_model="numpy", **_INTERNAL)
+_inlined = numba.njit(nogil=True, error_model="numpy", forceinline=True, **_INTERNAL)
+
+#: The numbers of taus, columns, within columns, and within columns once padded.
+Shape = tuple[int, int, int, int]
+# With one slope the loops over columns cost more than their bodies, so these shapes are compiled in.
+_WITH_INTERCEPT, _SLOPE_ALONE = (1, 2, 1, 2), (1, 1, 1, 2)
 
 
 class _Design(NamedTuple):
@@ -135,11 +141,38 @@ def _clear(array: Floats, count: int) -> None:
 
 
 @_compiled
+def _shape(design: _Design) -> Shape:
+    return len(design.taus), design.means.shape[1], design.n_within, design.within.shape[1]
+
+
+@_compiled
 def _factor(design: _Design, q: Floats, system: _System, ridge: float) -> None:
+    shape = _shape(design)
+    if shape == _WITH_INTERCEPT:
+        _factor_shaped(design, q, system, ridge, _WITH_INTERCEPT)
+    elif shape == _SLOPE_ALONE:
+        _factor_shaped(design, q, system, ridge, _SLOPE_ALONE)
+    else:
+        _factor_shaped(design, q, system, ridge, shape)
+
+
+@_compiled
+def _project(design: _Design, r: Floats, system: _System) -> None:
+    shape = _shape(design)
+    if shape == _WITH_INTERCEPT:
+        _project_shaped(design, r, system, _WITH_INTERCEPT)
+    elif shape == _SLOPE_ALONE:
+        _project_shaped(design, r, system, _SLOPE_ALONE)
+    else:
+        _project_shaped(design, r, system, shape)
+
+
+@_inlined
+def _factor_shaped(design: _Design, q: Floats, system: _System, ridge: float, shape: Shape) -> None:
     """Form the Schur complement as `NormalEquations` does, and factor it as L D L' in place."""
     x, means, starts = design.within, design.means, design.starts
     mass, moments, inverse_diagonal, matrix, size, centres, others, _ = system
-    n_taus, p, w, stride = len(design.taus), means.shape[1], design.n_within, x.shape[1]
+    n_taus, p, w, stride = shape
     slopes = n_taus * p
     _clear(matrix, len(matrix))
     _clear(size, slopes)
@@ -225,12 +258,12 @@ def _factor(design: _Design, q: Floats, system: _System, ridge: float) -> None:
         store(matrix, a * (slopes + 1), if_greater(pivot, floor * 0.1, 1.0 / pivot, 0.0))
 
 
-@_compiled
-def _project(design: _Design, r: Floats, system: _System) -> None:
+@_inlined
+def _project_shaped(design: _Design, r: Floats, system: _System, shape: Shape) -> None:
     """Solve A'QA step = A'r, and overwrite r with A step."""
     x, means, starts = design.within, design.means, design.starts
     mass, moments, inverse_diagonal, matrix, _, _, sums, step = system
-    n_taus, p, w, stride = len(design.taus), means.shape[1], design.n_within, x.shape[1]
+    n_taus, p, w, stride = shape
     slopes = n_taus * p
     _clear(step, slopes)
     at = 0
