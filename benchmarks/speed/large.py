@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.speed.timing import rqpd_seconds, seconds
-from pyrqpd import panel, rqpd
+from pyrqpd import blas, panel, rqpd
 
 ROWS, UNITS, COVARIATES = 9_580_568, 84_266, 20
 MEDIAN = panel(taus=0.5)
@@ -48,6 +48,7 @@ def _peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
+@blas.on_one_thread
 def _ours() -> dict:
     data = census_like(ROWS, UNITS)
     start = time.perf_counter()

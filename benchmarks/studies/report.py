@@ -13,6 +13,7 @@ from benchmarks.studies.paper import COVERAGE, KEYS, SIZE
 Read = Callable[[str], pd.DataFrame]
 COLUMNS = {
     "wild_penalized": "wild, penalized",
+    "wild_intercept": "wild, penalized, with an intercept",
     "wild_unpenalized": "wild, unpenalized",
     "pairs_penalized": "pairs",
 }
@@ -33,11 +34,16 @@ def _with_z(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def _all_tables(read: Read) -> pd.DataFrame:
+    return pd.concat([read("tables"), read("tables-intercept")], ignore_index=True)
+
+
 def beside_paper(read: Read) -> pd.DataFrame:
-    """A row for each design, method and kind of interval."""
-    ours = read("tables").rename(columns={"basic90": "basic", "normal90": "normal"})
+    """A row for each design, method and kind of interval. Both penalized fits face the same column."""
+    ours = _all_tables(read).rename(columns={"basic90": "basic", "normal90": "normal"})
     ours = ours.melt([*KEYS, "method", "samples"], ["basic", "normal"], "interval", "ours")
-    return _with_z(ours.merge(COVERAGE.melt([*KEYS, "interval"], var_name="method", value_name="paper")))
+    paper = COVERAGE.assign(wild_intercept=COVERAGE.wild_penalized)
+    return _with_z(ours.merge(paper.melt([*KEYS, "interval"], var_name="method", value_name="paper")))
 
 
 def _cells(table: pd.DataFrame, names: dict[str, str], keys: list[str]) -> pd.DataFrame:
@@ -83,19 +89,24 @@ def paper_size(read: Read) -> pd.DataFrame:
 
 def schemes(read: Read) -> pd.DataFrame:
     names = {
-        "wild_penalized": "wild, lambda by cv",
-        "wild_unpenalized": "wild, lambda 0",
-        "pairs_penalized": "pairs, lambda by cv",
-        "wxy_penalized": "wxy, lambda by cv",
-        "rqpd_default": "wxy, lambda 1, with an intercept (rqpd's defaults)",
+        "wild_intercept": 'wild, `lambda_="cv"`',
+        "wxy_intercept": 'wxy, `lambda_="cv"`',
+        "pairs_intercept": 'pairs, `lambda_="cv"`',
+        "rqpd_default": "wxy, `lambda_=1` (the defaults)",
+        "wild_unpenalized": "wild, `lambda_=0`",
+        "wild_penalized": 'wild, `lambda_="cv"`, no intercept',
+        "wxy_penalized": 'wxy, `lambda_="cv"`, no intercept',
     }
-    results, rows = read("tables"), []
+    results, rows = _all_tables(read), []
     for method, name in names.items():
-        rows.append({"scheme": name})
+        rows.append({"choice": name})
         for label, periods in (("T ≤ 10", "T <= 10"), ("T ≥ 50", "T >= 50")):
             part = results[results.method == method].query(periods)
-            rows[-1][f"normal, {label}"] = f"{part.normal90.mean():.3f} ({part.normal90.min():.2f})"
-            rows[-1][f"basic, {label}"] = f"{part.basic90.mean():.3f} ({part.basic90.min():.2f})"
+            for kind in ("normal", "basic"):
+                rates = part[f"{kind}90"]
+                rows[-1][f"{kind}, {label}"] = (
+                    f"{rates.mean():.3f} ({rates.min():.2f})" if len(part) else "not run"
+                )
     return pd.DataFrame(rows)
 
 
@@ -182,7 +193,7 @@ def figure(read: Read) -> Figure:
     (basic, normal), (errors, bias) = drawing.subplots(2, 2)
     both = beside_paper(read)
     for ax, interval in ((basic, "basic"), (normal, "normal")):
-        for (method, name), marker in zip(COLUMNS.items(), "osx", strict=True):
+        for (method, name), marker in zip(COLUMNS.items(), "o^sx", strict=True):
             part = both[(both.method == method) & (both.interval == interval)]
             ax.errorbar(
                 part.paper,
@@ -199,13 +210,13 @@ def figure(read: Read) -> Figure:
     for method, marker in (("wild", "o"), ("pairs", "x")):
         part = by_lambda[by_lambda.method == method]
         errors.plot(
-            part.lambda_T, part.se, marker=marker, color="C0" if method == "wild" else "C2", label=method
+            part.lambda_T, part.se, marker=marker, color="C0" if method == "wild" else "C3", label=method
         )
     errors.errorbar(
         part.lambda_T, part.sd, 2 * part.sd / np.sqrt(2 * part.samples), fmt="k--", lw=0.9, label="true sd"
     )
     errors.set(title="Mean standard error, 100 units by 10", xlabel="$\\lambda_T$")
-    for (law, part), colour in zip(read("bias").groupby("errors"), ("C3", "C4"), strict=True):
+    for (law, part), colour in zip(read("bias").groupby("errors"), ("C4", "C5"), strict=True):
         bias.plot(part.method, part.bias, "o-", color=colour, label=f"bias, {law}")
         bias.plot(part.method, part.rmse, "--", color=colour, label=f"RMSE, {law}")
     bias.axhline(0, color="grey", lw=0.8)

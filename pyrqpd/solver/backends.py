@@ -12,7 +12,7 @@ from pyrqpd.solver.problem import Batch, Limits, Problem, Solution
 BACKENDS = ("auto", "numpy", "numba", "r")
 
 #: NumPy work, in seconds, that repays importing Numba and loading its kernel, or compiling it.
-_LOAD_SECONDS, _COMPILE_SECONDS = 1.5, 20.0
+_LOAD_SECONDS, _COMPILE_SECONDS = 1.5, 25.0
 #: With more slopes than this, BLAS beats the vector lanes at forming the normal equations.
 _MOST_SLOPES = 40
 
