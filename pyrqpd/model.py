@@ -15,7 +15,7 @@ from pyrqpd.design import Design
 from pyrqpd.errors import ConvergenceWarning, warn
 from pyrqpd.footprint import check_fit
 from pyrqpd.options import Panel
-from pyrqpd.solver import backends
+from pyrqpd.solver import backends, presolve
 from pyrqpd.solver.problem import Batch, Floats, Ints, Limits, Problem, check_loss
 
 
@@ -81,6 +81,11 @@ class Model:
     def free_intercepts(self) -> bool:
         """Whether intercepts stand beside unpenalized effects, so that only their differences exist."""
         return self.panel.unpenalized and self.design.has_intercept
+
+    @property
+    def is_presolved(self) -> bool:
+        """Whether solves go through pooled programs, one member at a time."""
+        return self.control.presolve and self.backend != "r" and presolve.pays(self.problems[0])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self.design, self.panel, self.control, self.backend)

@@ -70,11 +70,12 @@ def birth_weight(read: Read) -> pd.DataFrame:
 def census(read: Read) -> pd.DataFrame:
     row = read("speed-census").iloc[0]
     fit, size, one_pass, replicate = row[["fit s", "X GB", "one pass over X s", "wild replicate s"]]
+    peak = row["peak GB"]
     lines = {
         "DataFrame to fit": f"{fit:.1f} s",
-        "R's rqpd on a tenth of the rows and units": f"{row['R tenth s']:.0f} s, {row['R tenth peak GB']:.1f} GB",
+        "R's rqpd at a tenth of the size": f"{row['R tenth s']:.0f} s, {row['R tenth peak GB']:.1f} GB",
         "Our objective over R's at that size, less 1": f"{row['tenth relative excess']:.0e}",
-        "Peak of the whole process, the frame included": f"{row['peak GB']:.1f} GB, {row['peak GB'] / size:.1f} times X",
+        "Peak of the whole process, the frame included": f"{peak:.1f} GB, {peak / size:.1f} times X",
         "The same after a wild bootstrap": f"{row['bootstrap peak GB']:.1f} GB",
         "A wild replicate": f"{replicate:.1f} s, {replicate / fit:.2f} of a fit",
         "The wild bootstrap's set-up, once": f"{row['wild set-up s']:.1f} s",

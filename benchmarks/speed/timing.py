@@ -26,7 +26,8 @@ function(formula, data, taus, lambda, control) {
   suppressMessages(library(rqpd))
   tauw <- if (length(taus) == 3) c(0.25, 0.5, 0.25) else rep(1 / length(taus), length(taus))
   options <- rqpd::panel(taus = taus, tauw = tauw, lambda = lambda)
-  seconds <- system.time(fit <- rqpd::rqpd(as.formula(formula), options, data, control = control))[["elapsed"]]
+  model <- as.formula(formula)
+  seconds <- system.time(fit <- rqpd::rqpd(model, options, data, control = control))[["elapsed"]]
   tau <- c(rep(taus, each = nrow(data)), rep(0.5, ncol(fit$Z)))
   c(seconds, sum(fit$residuals * (tau - (fit$residuals < 0))))
 }

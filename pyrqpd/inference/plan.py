@@ -13,7 +13,7 @@ from typing import Any
 from pyrqpd import footprint, memory
 from pyrqpd.inference.job import Statistic
 from pyrqpd.model import Model
-from pyrqpd.solver import backends, presolve
+from pyrqpd.solver import backends
 
 #: Replicates times stacked rows in one batch.
 BATCH_ROWS = 400_000
@@ -78,8 +78,7 @@ class Work:
         model = self.model
         size = BATCH_ROWS // (len(model.design.y) * len(model.panel.taus))
         if size < _LANES:
-            pooled = model.control.presolve and presolve.pays(model.problems[0])
-            return _LANES if model.backend == "numba" and not pooled else 1
+            return _LANES if model.backend == "numba" and not model.is_presolved else 1
         return _LANES if model.backend == "r" else size - size % _LANES
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from pyrqpd.inference.weight_laws import LAWS, Law, UserLaw, check_assumptions
 from pyrqpd.model import Estimate, Model, Sample
 from pyrqpd.options import check_choice, check_flag, check_number
 from pyrqpd.solver.problem import Floats, Ints
+from pyrqpd.streams import uniforms_at
 from rcompat.random import RRandom
 
 #: Temporaries of this many numbers stay in the cache.
@@ -89,7 +90,7 @@ class Wild:
         options = (
             f"correction={self.correction} threshold={self.threshold or False} dependence={self.dependence}"
         )
-        return _Wild(
+        wild = _Wild(
             model.panel.taus,
             centre,
             magnitude,
@@ -101,6 +102,11 @@ class Wild:
             options,
             cautions,
         )
+        if not model.is_presolved:
+            return wild
+        # Replicates share a shrinkage bias that dwarfs their spread, so one of them is the better guess.
+        trial = wild.sample(uniforms_at(0, 0, (1, wild.size)))
+        return replace(wild, guess=model.solve(trial, wild.guess).beta[0])
 
     def _small_effects(self, estimate: Estimate, residuals: Floats) -> Floats:
         """The effects below the threshold, and zero for the others."""

@@ -59,7 +59,7 @@ def _solve_pooled(kernel: Solver, problem: Problem, member: Batch, limits: Limit
     if member.weights is not None:
         member = replace(member, weights=np.maximum(member.weights, rules.ZERO_WEIGHT))
     # A guess is about as good as a fit of all rows. Its band is cheap, so it is widened to save a round.
-    beta, pilot_rows = member.guess, len(problem.X) / 3
+    beta, pilot_rows = member.guess, len(problem.X) / 5
     if beta is None:
         pilot, thinned = _thin(problem, member)
         if not _has_full_rank(pilot):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from pyrqpd import panel, rqpd, simulate_panel
 from pyrqpd.solver import backends, presolve
 from pyrqpd.solver.effects import effect_bounds
 from pyrqpd.solver.problem import Batch, Limits, Problem
@@ -90,3 +91,17 @@ def test_auto_takes_numba_only_where_it_is_there_and_repays(monkeypatch):
     assert backends.choose("auto", problem, 100_000) == "numpy"
     with pytest.raises(ImportError, match="pip install numba"):
         backends.check("numba")
+
+
+@pytest.mark.parametrize("scheme", ["wild", "wxy", "pairs"])
+def test_a_bootstrap_is_the_same_with_and_without_presolve(scheme, monkeypatch):
+    monkeypatch.setattr(presolve, "MIN_ROWS", 15_000)
+    data, options = (
+        simulate_panel(101, 199, zeta=0.5, rng=1),
+        panel(taus=[0.13, 0.87], lambda_=0.3, joint=False),
+    )
+    fits = [rqpd("y ~ x | id", options, data, control={"presolve": on}) for on in (True, False)]
+    assert fits[0]._estimate.model.is_presolved
+    np.testing.assert_allclose(
+        *(fit.summary(bsmethod=scheme, R=3, rng=1).draws.filter(like="x[") for fit in fits), atol=1e-5
+    )
