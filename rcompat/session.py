@@ -47,8 +47,7 @@ function(source) {
 _LOAD = "function(name) { suppressWarnings(loadNamespace(name)); NULL }"
 _INSTALL_PACKAGE = {
     "quantreg": 'Run install.packages("quantreg") in R, or `apt install r-cran-quantreg` on Debian.',
-    "rqpd": 'Run install.packages("rqpd", repos = "https://R-Forge.R-project.org") in R, '
-    "or add the library that holds it to R_LIBS.",
+    "rqpd": "Install it from its R-Forge project, or add the library that holds it to R_LIBS.",
 }
 
 _starting = threading.Lock()
