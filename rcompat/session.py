@@ -141,8 +141,12 @@ def _start() -> Any:
 
 @contextmanager
 def _undisturbed() -> Iterator[None]:
-    """Keep rpy2's start-up notices off the screen, and the program's Ctrl-C handler in place."""
-    handler = signal.getsignal(signal.SIGINT)
+    """Keep rpy2's start-up notices off the screen, and the program's Ctrl-C handler and loader path in place.
+
+    This process has read its loader path already. R's would only reach worker processes, and there it can
+    put the system's libpython in place of the interpreter's own.
+    """
+    handler, loader_path = signal.getsignal(signal.SIGINT), os.environ.get("LD_LIBRARY_PATH")
     logger = logging.getLogger("rpy2")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
@@ -151,6 +155,9 @@ def _undisturbed() -> Iterator[None]:
             yield
     finally:
         logger.setLevel(level)
+        os.environ.pop("LD_LIBRARY_PATH", None)
+        if loader_path is not None:
+            os.environ["LD_LIBRARY_PATH"] = loader_path
         if handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, handler)
 

@@ -80,9 +80,10 @@ print(wild.mean_effect.loc[["x"]].round(3))
 # %% [markdown]
 # ## Short panels
 #
-# With five periods, each effect is estimated poorly, and slopes away from the median are pulled towards it.
-# More units do not help: the interval only tightens around the wrong value. `debias=True` corrects the
-# estimate, and widens the interval for the noise of doing so.
+# With five periods, each effect is estimated poorly, and slopes away from the median are pulled towards it
+# on average. More units do not help: the interval only tightens around the wrong value. `debias=True`
+# corrects the estimate, and widens the interval for the noise of doing so. One sample shows the usage; the
+# gain shows over many.
 
 # %%
 short = simulate_panel(1000, 5, zeta=0.5, errors="chi2", rng=1)

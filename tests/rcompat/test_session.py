@@ -59,6 +59,17 @@ def test_starting_is_silent_and_leaves_ctrl_c_alone(start):
 
 
 @live
+def test_child_processes_keep_the_loader_path_and_so_their_python():
+    done = run_python(
+        "import subprocess, sys, rcompat.session as s\n"
+        "child = [sys.executable, '-c', 'import os, sys; print(os.getenv(\"LD_LIBRARY_PATH\"), sys.version)']\n"
+        "subprocess.run(child); s.require('quantreg'); subprocess.run(child)"
+    )
+    before, after = done.stdout.splitlines()
+    assert before == after
+
+
+@live
 def test_a_missing_package_is_named():
     assert has_package("quantreg") and not has_package("no.such.package")
     with pytest.raises(RUnavailableError, match=r'install.packages\("no.such.package"\)'):
