@@ -62,7 +62,8 @@ def test_starting_is_silent_and_leaves_ctrl_c_alone(start):
 def test_child_processes_keep_the_loader_path_and_so_their_python():
     done = run_python(
         "import subprocess, sys, rcompat.session as s\n"
-        "child = [sys.executable, '-c', 'import os, sys; print(os.getenv(\"LD_LIBRARY_PATH\"), sys.version)']\n"
+        "code = 'import os, sys; print(os.getenv(\"LD_LIBRARY_PATH\"), sys.version)'\n"
+        "child = [sys.executable, '-c', code]\n"
         "subprocess.run(child); s.require('quantreg'); subprocess.run(child)"
     )
     before, after = done.stdout.splitlines()
