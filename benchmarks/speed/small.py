@@ -19,7 +19,7 @@ from rcompat.session import function, require
 
 SHAPES = [(100, 5, 1), (100, 10, 1), (50, 100, 1), (1000, 10, 5)]
 BACKENDS = ["numpy", "numba"] if importlib.util.find_spec("numba") else ["numpy"]
-ROUNDS = 5
+ROUNDS = 9
 
 
 def fitted(n_units: int, n_periods: int, slopes: int, backend: str) -> Fit:

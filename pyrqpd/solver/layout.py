@@ -90,16 +90,20 @@ class Layout:
             gram += (q[..., None, first : first + step] * x) @ x.T
         return gram
 
-    def multiply(self, beta: Floats, alpha: Floats, out: Floats) -> Floats:
-        """Write the stacked design times the coefficients to `out`."""
+    def multiply(self, beta: Floats, alpha: Floats, out: Floats, spare: Floats) -> Floats:
+        """Write the stacked design times the coefficients to `out`, overwriting `spare` too."""
         rows, penalty_rows = self.split(out)
         if self.n_within == 1:
             np.multiply(beta[..., :1], self.within[0], out=rows)
         else:
             np.matmul(beta[..., : self.n_within], self.within, out=rows)
+        if not self.buckets:
+            return out
         level = beta @ self.means + alpha[:, None]
+        spare_rows, spare_penalty_rows = self.split(spare)
         for bucket in self.buckets:
-            bucket.grid(rows)[...] += level[..., None, bucket.units]
+            bucket.grid(spare_rows)[...] = level[..., None, bucket.units]
         if penalty_rows.size:
-            penalty_rows[...] = alpha
+            penalty_rows[...], spare_penalty_rows[...] = alpha, 0
+        out += spare  # a copy and a contiguous sum take half the time of a sum that broadcasts
         return out

@@ -96,7 +96,7 @@ def _start(problem: Problem, batch: Batch, small: float, scratch: Floats) -> _St
     else:
         beta = np.tile(np.linalg.solve(layout.transform, batch.start[0].T).T, (len(batch), 1, 1))
         alpha = np.tile(batch.start[1][layout.unit_order], (len(batch), 1))
-    e = np.subtract(y, layout.multiply(beta, alpha, out=work), out=y)
+    e = np.subtract(y, layout.multiply(beta, alpha, work, q), out=y)
     objective = np.maximum(np.vecdot(c, check_loss(e, tau)), exact_fit)
     target, tolerance = c * (1 - tau), rules.tolerance(small, objective)[:, None]
     if batch.start is None:
@@ -139,7 +139,7 @@ def _iterate(layout: Layout, state: _State, scratch: Floats, *, first: bool) -> 
         """Solve for the current e, and leave the change of d in delta_d."""
         np.add(np.multiply(q, e, out=work), r, out=work)
         beta, alpha = system.solve(work)
-        np.subtract(e, layout.multiply(beta, alpha, out=delta_d), out=delta_d)
+        np.subtract(e, layout.multiply(beta, alpha, delta_d, work), out=delta_d)
         np.multiply(delta_d, q, out=delta_d)
         return beta, alpha
 
@@ -158,7 +158,7 @@ def _iterate(layout: Layout, state: _State, scratch: Floats, *, first: bool) -> 
 def _centring(state: _State, scratch: Floats, *, first: bool) -> Floats:
     """Mehrotra's mu from the predictor. Leaves -delta_d delta_v in to_v and -delta_d delta_u in to_u."""
     d, s, u, v = state.d, state.s, state.u, state.v
-    _, e, _, delta_d, work, to_v, to_u = scratch
+    _, e, _, delta_d, _, to_v, to_u = scratch
     np.divide(delta_d, d, out=to_v)
     np.divide(delta_d, s, out=to_u)
     primal = _step_length(-to_v.min(axis=1), to_u.max(axis=1))
@@ -170,7 +170,7 @@ def _centring(state: _State, scratch: Floats, *, first: bool) -> Floats:
     dual = _step_length(to_v.max(axis=1), to_u.max(axis=1))
     to_v *= v
     to_u *= u
-    second_order = np.vecdot(delta_d, np.subtract(to_u, to_v, out=work))
+    second_order = np.vecdot(delta_d, to_u) - np.vecdot(delta_d, to_v)
     to_v *= delta_d
     to_u *= delta_d
     gap = state.gap * (1 - dual) + (dual - primal) * np.vecdot(delta_d, e) + primal * dual * second_order
