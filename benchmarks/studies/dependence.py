@@ -51,6 +51,6 @@ _SERIAL = pd.DataFrame(
     [(n, t, rho) for n, t in ((50, 50), (100, 8)) for rho in (0, 0.5)], columns=["N", "T", "rho"]
 )
 STUDIES = [
-    Study("dependence", _SERIAL, _serial, samples=1000, draws=100),
+    Study("dependence", _SERIAL, _serial, samples=500, draws=100),
     Study("unit-level", pd.DataFrame({"N": [100], "T": [5]}), _between, samples=400, draws=100),
 ]

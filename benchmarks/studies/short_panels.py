@@ -113,6 +113,6 @@ _UNLIKE = pd.DataFrame(
 )
 STUDIES = [
     Study("debias-candidates", CHOOSING, _candidates, samples=100, draws=40),
-    Study("debias", HELD_OUT, _held_out, samples=400, draws=60),
-    Study("debias-unlike", _UNLIKE, _unlike, samples=300, draws=60),
+    Study("debias", HELD_OUT, _held_out, samples=300, draws=60),
+    Study("debias-unlike", _UNLIKE, _unlike, samples=200, draws=60),
 ]
