@@ -221,7 +221,10 @@ def figure(read: Read) -> Figure:
         bias.plot(part.method, part.rmse, "--", color=colour, label=f"RMSE, {law}")
     bias.axhline(0, color="grey", lw=0.8)
     bias.set(title="Third quartile, 100 units by 5", xlabel="$\\lambda_T$")
-    for ax in (basic, errors, bias):
+    drawing.legend(
+        *basic.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False, fontsize=9
+    )
+    for ax in (errors, bias):
         ax.legend(frameon=False, fontsize=8)
     return drawing
 
