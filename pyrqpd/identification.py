@@ -6,7 +6,7 @@ import numpy as np
 
 from pyrqpd.errors import DataError
 from pyrqpd.model import Model
-from pyrqpd.solver.basis import centred_pieces, dependent_columns, moments, triangle
+from pyrqpd.solver.basis import add_by_unit, centred_pieces, dependent_columns, moments, triangle
 from pyrqpd.solver.problem import Floats
 
 #: Variation within units below this share of a column's size is rounding.
@@ -60,8 +60,7 @@ def units_behind(model: Model) -> Floats:
     partial[kept] = inverse @ inverse.T
     held, unit = np.zeros((len(design.sizes), len(kept))), design.unit_of_row
     for rows, piece in centred_pieces(design.X, design.starts, summary.means):
-        firsts = np.flatnonzero(np.diff(unit[rows], prepend=-1))
-        held[unit[rows][firsts]] += np.add.reduceat((piece @ partial) ** 2, firsts)
+        add_by_unit(held, unit[rows], (piece @ partial) ** 2)
     running = np.cumsum(np.sort(held, axis=0)[::-1], axis=0)
     counts = np.full(len(design.columns), np.inf)
     counts[kept] = 1 + (running < 0.9 * running[-1]).sum(axis=0)

@@ -78,6 +78,11 @@ class Model:
         return np.concatenate([problem.tauw for problem in self.problems])
 
     @property
+    def tail_share(self) -> float:
+        """The share of a unit's rows on the thinner side of its effect, in the most extreme problem."""
+        return float(min(min(p.tauw @ p.taus, p.tauw @ (1 - p.taus)) for p in self.problems))
+
+    @property
     def free_intercepts(self) -> bool:
         """Whether intercepts stand beside unpenalized effects, so that only their differences exist."""
         return self.panel.unpenalized and self.design.has_intercept

@@ -144,8 +144,7 @@ def _overshoots(model: Model, lengths: Ints) -> bool:
 
     The halves' bias is then larger than b / m, and so is the correction.
     """
-    tail = min(min(p.tauw @ p.taus, p.tauw @ (1 - p.taus)) for p in model.problems)
-    short = np.average(lengths * tail < 1 - 1e-9, weights=lengths - 1) > 0.5
+    short = np.average(lengths * model.tail_share < 1 - 1e-9, weights=lengths - 1) > 0.5
     return bool(short and float(model.panel.lambda_) < _WEAK_PENALTY * model.design.mean_weight)
 
 

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import copy
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from pyrqpd.data import NewRows
 from pyrqpd.errors import DataError, ModelWarning, warn
-from pyrqpd.inference import runner
+from pyrqpd.inference.cautions import holds_the_penalty_fixed
 from pyrqpd.inference.job import Plain
 from pyrqpd.inference.uncertainty import Bootstrap
-from pyrqpd.inference.unit_schemes import Pairs
 from pyrqpd.inference.wild import Wild
 from pyrqpd.model import Estimate, Model
 from pyrqpd.prediction import list_units, unseen
@@ -37,9 +35,8 @@ class EffectMoments:
 
 def effect_moments(bootstrap: Bootstrap) -> EffectMoments:
     """Draw the same samples again, and this time keep the effects."""
-    job, run = replace(bootstrap.job, statistic=Plain(with_effects=True)), bootstrap.run
-    source, estimate = copy.deepcopy(bootstrap.source), job.estimate
-    draws = runner.run(job, run.count, source, n_jobs=run.n_jobs, progress=run.progress).draws
+    estimate, run = bootstrap.job.estimate, bootstrap.run
+    draws = bootstrap.redraw(Plain(with_effects=True))
     draws = (draws - draws.mean(axis=0)) / np.sqrt(run.count - 1)
     beta = draws[:, : estimate.beta.size].reshape(run.count, *estimate.beta.shape).transpose(1, 0, 2)
     alpha = draws[:, estimate.beta.size :].reshape(run.count, *estimate.alpha.shape).transpose(1, 2, 0)
@@ -69,12 +66,12 @@ def check_with_effects(
             "The unit effects do not belong to the debiased coefficients. Use effects=False, or a summary "
             "without debias."
         )
-    if not _uses(bootstrap, Wild):
+    if bootstrap is None or not isinstance(bootstrap.scheme, Wild):
         raise ValueError(
             "Only the wild bootstrap measures the noise in a unit's own effect. Use "
             "summary(bsmethod='wild'), or effects=False for the regressors' part alone."
         )
-    if bootstrap is not None and getattr(bootstrap.scheme, "dependence", False):
+    if bootstrap.scheme.dependence:
         raise ValueError(
             "Wild(dependence=True) carries the dependence into the slopes, but not into a unit's own effect, "
             "so these intervals would be too narrow. Use effects=False for the regressors' part alone."
@@ -89,7 +86,7 @@ def check_with_effects(
 
 def check_without_effects(model: Model, cov: Floats, bootstrap: Bootstrap | None) -> None:
     """Refuse intervals that would leave out the noise of the level."""
-    if model.panel.has_effects and not model.panel.unpenalized and not _uses(bootstrap, Pairs):
+    if holds_the_penalty_fixed(model, None if bootstrap is None else bootstrap.scheme):
         raise ValueError(
             "Under a penalty the level of the fit depends on which units were sampled, and only the pairs "
             "bootstrap resamples their penalties. For effects=False use summary(bsmethod='pairs')."
@@ -105,8 +102,7 @@ def _warn_of_low_coverage(model: Model, units: Ints) -> None:
     design = model.design
     weights = np.ones(len(design.y)) if design.weights is None else design.weights
     mass, squares = (np.add.reduceat(w, design.starts[:-1])[units] for w in (weights, weights**2))
-    tail = min(min(p.tauw @ p.taus, p.tauw @ (1 - p.taus)) for p in model.problems)
-    least = math.ceil(_ROWS_IN_TAIL / float(tail) - 1e-6)
+    least = math.ceil(_ROWS_IN_TAIL / model.tail_share - 1e-6)
     if (short := mass**2 / squares < least - 1e-6).any():
         warn(
             f"At these quantiles, intervals cover less often than stated for units with fewer than {least} "
@@ -124,7 +120,3 @@ def _warn_of_low_coverage(model: Model, units: Ints) -> None:
             "lambda_.",
             ModelWarning,
         )
-
-
-def _uses(bootstrap: Bootstrap | None, scheme: type) -> bool:
-    return bootstrap is not None and isinstance(bootstrap.scheme, scheme)

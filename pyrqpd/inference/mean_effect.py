@@ -8,7 +8,7 @@ from scipy import linalg
 
 from pyrqpd.identification import absorbed_columns, involved
 from pyrqpd.model import Model
-from pyrqpd.solver.basis import centred_pieces, triangle, triangular_factor, unit_means
+from pyrqpd.solver.basis import add_by_unit, centred_pieces, triangle, triangular_factor, unit_means
 
 
 def mean_effect(model: Model) -> pd.DataFrame:
@@ -32,10 +32,8 @@ def mean_effect(model: Model) -> pd.DataFrame:
     for _ in range(3):  # the later passes refine the solution, and give the scores at it
         scores = np.zeros((n_units, len(kept)))
         for rows, piece in centred_pieces(X, starts, means):
-            x, firsts = piece[:, kept], np.flatnonzero(np.diff(unit[rows], prepend=-1))
-            scores[unit[rows][firsts]] += np.add.reduceat(
-                x * (weights[rows] * (y[rows] - x @ beta))[:, None], firsts
-            )
+            x = piece[:, kept]
+            add_by_unit(scores, unit[rows], x * (weights[rows] * (y[rows] - x @ beta))[:, None])
         influence = linalg.cho_solve(factor, scores.T)
         beta += influence.sum(axis=1)
     errors = np.sqrt((influence**2).sum(axis=1) * (n_units / (n_units - 1) if n_units > 1 else np.nan))

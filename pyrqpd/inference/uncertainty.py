@@ -71,6 +71,11 @@ class Bootstrap:
         """Which replicates have an estimate."""
         return np.asarray(np.isfinite(self.replicates.draws[:, : self.job.estimate.beta.size]).all(axis=1))
 
+    def redraw(self, statistic: Statistic) -> Floats:
+        """The draws of another statistic on the same samples."""
+        job, source, run = replace(self.job, statistic=statistic), copy.deepcopy(self.source), self.run
+        return runner.run(job, run.count, source, n_jobs=run.n_jobs, progress=run.progress).draws
+
     @cached_property
     @blas.on_one_thread
     def studentizing(self) -> Floats:
@@ -78,11 +83,8 @@ class Bootstrap:
         estimate = self.job.estimate
         dependence = self.scheme.dependence if isinstance(self.scheme, Wild) else True
         sandwich = Sandwich(estimate.model, Kernel(dependence))
-        job, run = replace(self.job, statistic=studentized.KernelErrors(sandwich)), self.run
-        again = runner.run(
-            job, run.count, copy.deepcopy(self.source), n_jobs=run.n_jobs, progress=run.progress
-        )
-        return studentized.rescaling(sandwich.errors(estimate.residuals()), again.draws)
+        errors = self.redraw(studentized.KernelErrors(sandwich))
+        return studentized.rescaling(sandwich.errors(estimate.residuals()), errors)
 
 
 @blas.on_one_thread

@@ -64,6 +64,12 @@ def centred_pieces(X: Floats, starts: Ints | None, means: Floats) -> Iterator[tu
             yield rows, (X[rows].T - np.repeat(means[present].T, sizes[present], axis=1)).T
 
 
+def add_by_unit(totals: Floats, unit: Ints, values: Floats) -> None:
+    """Add a piece's rows to their units' totals. `unit` numbers those rows, in rising order."""
+    firsts = np.flatnonzero(np.diff(unit, prepend=-1))
+    totals[unit[firsts]] += np.add.reduceat(values, firsts)
+
+
 def triangle(matrix: Floats) -> Floats:
     """R of the QR decomposition."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
