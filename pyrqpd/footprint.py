@@ -42,7 +42,9 @@ def _of_kernel(problem: Problem, rows: float, backend: str, members: int) -> Foo
     p, n_taus = problem.X.shape[1], len(problem.taus)
     stacked, by_unit, system = n_taus * rows + problem.n_units, n_taus * problem.n_units, (n_taus * p) ** 2
     if backend == "numba":
-        return Footprint(8 * rows * (2 * p + 1), 32 * (9 * stacked + by_unit * (p + 1) + system))
+        held = 3 * min(rows, problem.sizes.max(initial=0) or rows)
+        vectors = 7 * stacked + by_unit * (p + 5) + 7 * problem.n_units + held + system
+        return Footprint(8 * rows * (2 * p + 1), 32 * vectors)
     products = rows * p * (p - 1) / 2
     table = products if p <= 6 * n_taus + 1 and products <= 8e6 else 0
     together = min(members, max(1, numpy_kernel.PIECE_SIZE // stacked))

@@ -7,7 +7,7 @@ import numpy as np
 from pyrqpd.errors import DataError
 from pyrqpd.model import Model
 from pyrqpd.solver.basis import add_by_unit, centred_pieces, dependent_columns, moments, triangle
-from pyrqpd.solver.problem import Floats
+from pyrqpd.solver.problem import Floats, Problem
 
 #: Variation within units below this share of a column's size is rounding.
 _ROUNDING = 1e-11
@@ -18,9 +18,13 @@ _TINY_PENALTY, _LEAST_PENALTY = 1e-3, 1e-6
 
 def unit_level_columns(model: Model) -> list[int]:
     """The columns, apart from the intercept, that are constant within units."""
-    summary = model.problems[0].derived(moments)
-    constant = np.linalg.norm(summary.within, axis=0) <= _ROUNDING * np.linalg.norm(summary.total, axis=0)
-    return [j for j in np.flatnonzero(constant).tolist() if j >= model.design.has_intercept]
+    constant = np.flatnonzero(_is_constant(model.problems[0]))
+    return [j for j in constant.tolist() if j >= model.design.has_intercept]
+
+
+def _is_constant(problem: Problem) -> np.ndarray:
+    summary = problem.derived(moments)
+    return np.linalg.norm(summary.within, axis=0) <= _ROUNDING * np.linalg.norm(summary.total, axis=0)
 
 
 def collinear_columns(model: Model) -> dict[int, list[int]]:
@@ -31,8 +35,11 @@ def collinear_columns(model: Model) -> dict[int, list[int]]:
 
 def absorbed_columns(model: Model) -> dict[int, list[int]]:
     """Map each column that unit effects and earlier columns explain, an intercept too, to those."""
-    within = model.problems[0].derived(moments).within.copy()
-    within[:, unit_level_columns(model)] = 0
+    return model.problems[0].derived(_absorbed)
+
+
+def _absorbed(problem: Problem) -> dict[int, list[int]]:
+    within = np.where(_is_constant(problem), 0, problem.derived(moments).within)
     return dependent_columns(within, np.linalg.norm(within, axis=0))
 
 

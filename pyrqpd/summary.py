@@ -33,10 +33,6 @@ class Summary:
 
     Attributes
     ----------
-    cov : DataFrame
-        The covariance of the coefficients, without the unit effects.
-    draws : DataFrame or None
-        Replicate by coefficient, without the unit effects. None for ``se="kernel"``.
     rdf : int
         The degrees of freedom of the p-values: `nobs` less the fit's `rank` or, with ``joint=False``,
         less the largest rank of one quantile.
@@ -48,19 +44,28 @@ class Summary:
         self, call: str, estimate: Estimate, recipe: Recipe, rdf: int, spread: Bootstrap | Floats
     ) -> None:
         self.call, self.rdf, self._estimate, self._recipe = call, rdf, estimate, recipe
-        self._names = pd.Index(estimate.model.names)
         self._values = spread.values if isinstance(spread, Bootstrap) else estimate.beta.ravel()
         self._bootstrap = spread if isinstance(spread, Bootstrap) else None
-        self.draws: pd.DataFrame | None = None
         self.converged = estimate.converged
         if isinstance(spread, Bootstrap):
-            draws = spread.replicates.draws
-            self.draws = pd.DataFrame(draws, columns=self._names, copy=True).rename_axis("replicate")
+            draws = spread.replicates.draws[spread.usable]
             self.converged &= spread.converged and bool(spread.replicates.converged.all())
-            centred = draws[spread.usable] - draws[spread.usable].mean(axis=0)
+            centred = draws - draws.mean(axis=0)
             spread = centred.T @ centred / (len(centred) - 1)
         self._cov = spread
-        self.cov = pd.DataFrame(spread, self._names, self._names, copy=True)
+
+    @cached_property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the coefficients, without the unit effects."""
+        return pd.DataFrame(self._cov, self._names, self._names, copy=True)
+
+    @cached_property
+    def draws(self) -> pd.DataFrame | None:
+        """Replicate by coefficient, without the unit effects. None for ``se="kernel"``."""
+        if self._bootstrap is None:
+            return None
+        draws = self._bootstrap.replicates.draws
+        return pd.DataFrame(draws, columns=self._names, copy=True).rename_axis("replicate")
 
     @property
     def panel(self) -> Panel:
@@ -293,6 +298,10 @@ class Summary:
     def _repr_html_(self) -> str:
         table = self._table(self._values, self._errors, self._names)
         return notebook.html(self.call, table, [f"Standard errors: {self._source}.", *self.notes])
+
+    @cached_property
+    def _names(self) -> pd.Index:
+        return pd.Index(self._estimate.model.names)
 
     @property
     def _source(self) -> str:

@@ -90,9 +90,10 @@ class Job:
         draws, converged = self.statistic(model, sample, found)
         determined = is_determined(model, sample)
         draws[~determined] = np.nan
-        estimated = np.broadcast_to(determined[:, None, None], found.alpha.shape)
-        if sample.unit_weights is not None and model.panel.has_effects:
-            estimated = estimated & (sample.unit_weights > 0)[:, None]
-        errors = np.where(estimated, found.alpha - self.estimate.alpha, 0)
-        sums = np.array([part.sum(axis=0).ravel() for part in (estimated, errors, errors**2)], dtype=float)
-        return Replicates(draws, (found.converged & converged) | ~determined, sums)
+        errors = found.alpha - self.estimate.alpha
+        sums = np.full((3, *errors.shape[1:]), float(len(errors)))
+        if sample.unit_weights is not None and model.panel.has_effects and not sample.unit_weights.all():
+            estimated = (determined[:, None] & (sample.unit_weights > 0))[:, None]
+            sums[0], errors = estimated.sum(axis=0), np.where(estimated, errors, 0)
+        sums[1], sums[2] = errors.sum(axis=0), np.einsum("bki,bki->ki", errors, errors)
+        return Replicates(draws, (found.converged & converged) | ~determined, sums.reshape(3, -1))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import hashlib
 import importlib
 import os
 from pathlib import Path
@@ -15,6 +17,7 @@ BACKENDS = ("auto", "numpy", "numba", "r")
 _LOAD_SECONDS, _COMPILE_SECONDS = 1.5, 25.0
 #: With more slopes than this, BLAS beats the vector lanes at forming the normal equations.
 _MOST_SLOPES = 40
+_FOLDER = Path(__file__).parent
 
 
 def solve(backend: str, problem: Problem, batch: Batch, limits: Limits) -> Solution:
@@ -67,11 +70,14 @@ def _numba_imports() -> bool:
     return True
 
 
+@functools.cache
+def numba_name() -> str:
+    """The kernel's name in Numba's disk cache. It holds a hash of the files that it is compiled from."""
+    sources = [_FOLDER / "numba_kernel.py", _FOLDER / "rules.py", *sorted(_FOLDER.glob("compiled/*.py"))]
+    return "solve_" + hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:16]
+
+
 def _is_compiled() -> bool:
     """Whether Numba's disk cache holds the current kernel, found out without importing Numba."""
-    source = Path(__file__).with_name("numba_kernel.py")
-    pattern, elsewhere = "numba_kernel.*.nbi", os.environ.get("NUMBA_CACHE_DIR")
-    found = (
-        Path(elsewhere).glob(f"*/{pattern}") if elsewhere else source.parent.glob(f"__pycache__/{pattern}")
-    )
-    return any(index.stat().st_mtime >= source.stat().st_mtime for index in found)
+    pattern, elsewhere = f"numba_kernel.{numba_name()}*.nbi", os.environ.get("NUMBA_CACHE_DIR")
+    return any(Path(elsewhere).glob(f"*/{pattern}") if elsewhere else _FOLDER.glob(f"__pycache__/{pattern}"))

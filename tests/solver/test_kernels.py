@@ -78,11 +78,13 @@ def test_the_iteration_limit_is_reported_member_by_member(kernel):
     np.testing.assert_array_equal(limited.iterations, needed.min())
 
 
-def test_a_breakdown_is_not_convergence_and_spares_the_other_members(kernel):
-    problem, batch = make("ordinary", 0)
-    y = np.repeat(batch.y, 3, axis=0)
-    y[1, 0, 0] = np.nan
-    assert kernel(problem, replace(batch, y=y), Limits()).converged.tolist() == [True, False, True]
+@pytest.mark.parametrize("kind", ["ordinary", "flat", "unpenalized", "plain"])
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_breakdown_is_not_convergence_and_spares_the_other_members(kernel, kind, bad):
+    problem, batch = make(kind, 0)
+    y = np.repeat(batch.y, 9, axis=0)
+    y[1, 0, 0] = bad
+    np.testing.assert_array_equal(kernel(problem, replace(batch, y=y), Limits()).converged, np.arange(9) != 1)
 
 
 @pytest.mark.parametrize("between", [1e3, 1e5])

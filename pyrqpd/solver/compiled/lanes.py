@@ -10,6 +10,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numba
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
@@ -18,6 +19,12 @@ from numba.extending import models, overload, register_model
 # Numba drops the first parameter of an intrinsic, which its type stubs do not follow.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
 
+# Functions that only other compiled ones call. Without wrappers and reference counts they compile sooner.
+_INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+compiled = numba.njit(nogil=True, error_model="numpy", **_INTERNAL)
+inlined = numba.njit(nogil=True, error_model="numpy", forceinline=True, **_INTERNAL)
+
+Lanes = Any
 WIDTH = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
@@ -54,18 +61,33 @@ def _element(context: Any, builder: Any, signature: Any, arguments: Any, stride:
     return builder.gep(array.data, [builder.mul(index, index.type(stride))])
 
 
+def _keep_rolled(context: Any, builder: Any, *_: Any) -> Any:
+    builder.function.attributes.add("optsize")
+    return context.get_dummy_value()
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    _keep_rolled(context, builder)
     return builder.bitcast(_element(context, builder, signature, arguments, WIDTH), _VECTOR.as_pointer())
 
 
 @intrinsic
+def keep_rolled(_: Any) -> Any:
+    """Stop LLVM from unrolling the calling function's loops, which are too short to gain.
+
+    `load` and `store` do so too, so only a function whose loops are all inlined from others needs it.
+    """
+    return types.none(), _keep_rolled
+
+
+@intrinsic
 def number(_: Any, array: Any, index: Any) -> Any:
-    """Element `index` of a C-contiguous array of doubles, without the test for a negative index."""
+    """Element `index` of a C-contiguous array, without the test for a negative index."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_element(context, builder, signature, arguments, 1))
 
-    return types.float64(array, index), emit
+    return array.dtype(array, index), emit
 
 
 @intrinsic
@@ -87,6 +109,24 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(array, index, value), emit) if value == _LANES else None
+
+
+@intrinsic
+def gather(_: Any, array: Any, offsets: Any, index: Any) -> Any:
+    """Element `index + offsets[lane]` of a C-contiguous array of doubles, for each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data, shifts = (
+            context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, 1)
+        )
+        first = builder.gep(data, [context.cast(builder, arguments[2], signature.args[2], types.intp)])
+        vector = ir.Constant(_VECTOR, None)
+        for lane in map(ir.IntType(32), range(WIDTH)):
+            value = builder.load(builder.gep(first, [builder.load(builder.gep(shifts, [lane]))]))
+            vector = builder.insert_element(vector, value, lane)
+        return vector
+
+    return _LANES(array, offsets, index), emit
 
 
 @intrinsic
@@ -130,6 +170,19 @@ def _define(function: Callable[..., Any], instruction: Callable[..., Any], *alia
 
     for name in (function, *aliases):
         overload(name)(implementation)
+
+
+@inlined
+def add(array: Any, index: int, value: Lanes) -> None:
+    """Add to vector number `index`."""
+    store(array, index, load(array, index) + value)
+
+
+@compiled
+def clear(array: Any, count: int) -> None:
+    """Set the first `count` vectors to zero."""
+    for index in range(count):
+        store(array, index, spread(0.0))
 
 
 _define(operator.add, lambda builder, a, b: builder.fadd(a, b), operator.iadd)

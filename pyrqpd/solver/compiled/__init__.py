@@ -1,0 +1,1 @@
+"""The parts of the Numba kernel. Importing any of them needs Numba."""

@@ -1,0 +1,47 @@
+"""What is particular to the compiled kernel: its loops for each shape, and its cache on disk."""
+
+import os
+import shutil
+
+import numpy as np
+import pytest
+
+from pyrqpd.solver import backends, numpy_kernel
+from pyrqpd.solver.problem import Batch, Limits, Problem
+
+pytest.importorskip("numba")
+from pyrqpd.solver import numba_kernel
+
+
+@pytest.mark.parametrize("within", range(9))
+@pytest.mark.parametrize("taus", [[0.3], [0.2, 0.5, 0.9]])
+@pytest.mark.parametrize("between", [0, 1, 2])
+def test_the_iterates_are_those_of_numpy_for_every_shape(within, taus, between):
+    rng = np.random.default_rng([within, len(taus), between])
+    sizes = rng.integers(1, 12, 25)
+    n = sizes.sum()
+    X = np.hstack([rng.normal(size=(n, within)), np.repeat(rng.normal(size=(25, between)), sizes, axis=0)])
+    problem = Problem(X, np.r_[0, np.cumsum(sizes)], np.array(taus), rng.dirichlet(np.full(len(taus), 5.0)))
+    penalty = rng.exponential(size=(6, 25)) if between else None
+    batch = Batch(rng.normal(size=(6, len(taus), n)), rng.exponential(size=(6, n)), penalty)
+    ours, theirs = (
+        kernel.solve(problem, batch, Limits(maxiter=3)) for kernel in (numba_kernel, numpy_kernel)
+    )
+    np.testing.assert_allclose(ours.beta, theirs.beta, atol=1e-8)
+    np.testing.assert_allclose(ours.alpha, theirs.alpha, atol=1e-8)
+
+
+def test_the_cache_is_known_by_the_text_of_all_its_sources(tmp_path, monkeypatch):
+    if os.environ.get("NUMBA_CACHE_DIR") or not os.access(backends._FOLDER, os.W_OK):
+        pytest.skip("Numba's cache is not beside the source")
+    problem = Problem(np.ones((3, 1)), None, np.array([0.5]), np.ones(1))
+    numba_kernel.solve(problem, Batch(np.arange(3.0)[None, None]), Limits())
+    copy = shutil.copytree(backends._FOLDER, tmp_path / "solver")
+    monkeypatch.setattr(backends, "_FOLDER", copy)
+    monkeypatch.setattr(backends, "numba_name", backends.numba_name.__wrapped__)
+    for name in ("numba_kernel.py", "rules.py", "compiled/passes.py"):
+        text = (copy / name).read_bytes()
+        (copy / name).write_bytes(text + b"\n")
+        assert not backends._is_compiled()
+        (copy / name).write_bytes(text)
+        assert backends._is_compiled()
