@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pyrqpd import memory
-from pyrqpd.solver import numpy_kernel, presolve
+from pyrqpd.solver import layout, numpy_kernel, presolve
 from pyrqpd.solver.problem import Limits, Problem
+from pyrqpd.solver.section import VECTORS
 
 #: Bytes for each entry of the stacked sparse design, over its copies in Python and in R.
 _R_BYTES = 80
@@ -48,7 +49,9 @@ def _of_kernel(problem: Problem, rows: float, backend: str, members: int) -> Foo
     products = rows * p * (p - 1) / 2
     table = products if p <= 6 * n_taus + 1 and products <= 8e6 else 0
     together = min(members, max(1, numpy_kernel.PIECE_SIZE // stacked))
-    member = max(19 * stacked, 12 * stacked + by_unit * (4 * p + 3) + 2 * system)
+    section = min(1.0, max(layout.SECTION_SIZE, system) / (n_taus * rows))
+    kept = VECTORS * stacked + by_unit * (p + 1) + 5 * problem.n_units + 2 * system
+    member = kept + section * (2 * stacked + by_unit * (4 * p + 2))
     return Footprint(8 * (rows * 2 * p + table + 2 * problem.n_units * p), 8 * together * member)
 
 

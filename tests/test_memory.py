@@ -32,12 +32,15 @@ def peak(work):
     ("units", "periods", "slopes", "n_taus", "backend", "pooled"),
     [
         (2000, 10, 2, 3, "numpy", False),
+        (60_000, 4, 3, 1, "numpy", False),
+        (3000, 3, 4, 29, "numpy", False),
         (50, 10, 2, 49, "numpy", False),
         (1000, 3, 15, 5, "numpy", False),
         (20, 10, 24, 20, "numpy", False),
         (500, 300, 2, 1, "numpy", True),
         (1000, 110, 10, 1, "numpy", True),
         (2000, 10, 2, 3, "numba", False),
+        (9000, 2, 5, 1, "numba", False),
     ],
 )
 @blas.on_one_thread
@@ -77,7 +80,7 @@ def test_the_census_shape_is_accepted_with_three_gigabytes_to_spare(monkeypatch)
 def test_fits_that_cannot_fit_are_refused(monkeypatch):
     monkeypatch.setenv("PYRQPD_MEMORY_GB", "0.1")
     long, many = simulate_panel(2000, 10, rng=1), panel(taus=evenly(99))
-    message = r"20,000 rows and 2 columns at 99 quantiles needs about 3\d\d MB .* 100 MB is .*joint=False"
+    message = r"20,000 rows and 2 columns at 99 quantiles needs about 1\d\d MB .* 100 MB is .*joint=False"
     for call in (rqpd, select_lambda):
         with pytest.raises(MemoryError, match=message):
             call("y ~ x | id", many, long)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft, optimize, special
+import scipy  # loads fft and optimize on first use, so that workers start sooner
+from scipy import special
 
 from pyrqpd.design import Design
 from pyrqpd.errors import DataError
@@ -87,7 +88,7 @@ def fit_copula(model: Model, residuals: Floats) -> Copula:
         return float(np.mean((correlation[:, 1] - of_mean) / (1 - of_mean)) - observed)
 
     if excess(-_STRONGEST) * excess(_STRONGEST) < 0:
-        rho = optimize.brentq(excess, -_STRONGEST, _STRONGEST, xtol=1e-10)
+        rho = scipy.optimize.brentq(excess, -_STRONGEST, _STRONGEST, xtol=1e-10)
     else:
         rho = -np.sign(excess(0.0)) * _STRONGEST
     return Copula(float(rho), design, lag, centred=centred)
@@ -108,7 +109,7 @@ def _lag_weights(design: Design, time: np.ndarray, later: Ints) -> Floats:
     share = np.bincount(unit[later], minlength=len(design.sizes)) / len(later)
     marks = np.zeros(steps.sum() + horizon)
     marks[np.cumsum(steps)] = (np.sqrt(share) / design.sizes)[unit]
-    length = fft.next_fast_len(len(marks), real=True)
-    weights = fft.irfft(np.abs(fft.rfft(marks, length)) ** 2, length)[:horizon]
+    length = scipy.fft.next_fast_len(len(marks), real=True)
+    weights = scipy.fft.irfft(np.abs(scipy.fft.rfft(marks, length)) ** 2, length)[:horizon]
     weights[1:] *= 2
     return weights

@@ -59,9 +59,9 @@ def centred_pieces(X: Floats, starts: Ints | None, means: Floats) -> Iterator[tu
         if starts is None:
             yield rows, X[rows]
         else:
-            sizes: Ints = np.diff(starts.clip(first, first + _PIECE_ROWS))
-            present = np.flatnonzero(sizes)
-            yield rows, (X[rows].T - np.repeat(means[present].T, sizes[present], axis=1)).T
+            low, high = np.searchsorted(starts, [first, rows.stop - 1], side="right") - 1
+            sizes: Ints = np.diff(starts[low : high + 2].clip(first, rows.stop))
+            yield rows, (X[rows].T - np.repeat(means[low : high + 1].T, sizes, axis=1)).T
 
 
 def add_by_unit(totals: Floats, unit: Ints, values: Floats) -> None:

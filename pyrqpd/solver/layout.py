@@ -5,15 +5,20 @@ Every product runs member by member, so a member's result does not depend on the
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from pyrqpd.solver.basis import basis
-from pyrqpd.solver.problem import Floats, Problem
+from pyrqpd.solver.problem import Floats, Ints, Problem
 
+#: The most stacked rows that are worked on together, unless one unit has more.
+SECTION_SIZE = 100_000
 _PRODUCT_TABLE_SIZE = 8_000_000
 _PIECE_SIZE = 40_000
+#: Up to this many columns for each tau, products with vectors beat those of thin matrices.
+_NARROW = 6
 
 
 @dataclass(frozen=True)
@@ -33,29 +38,39 @@ class _Bucket:
 
 
 class Layout:
-    """Products with the stacked design. A stacked vector is K blocks of rows, then any penalty rows."""
+    """Products with some units' part of the stacked design.
 
-    def __init__(self, problem: Problem) -> None:
+    A stacked vector is K blocks of their rows, then any penalty rows.
+    """
+
+    def __init__(self, problem: Problem, chosen: Ints) -> None:
+        """`chosen` are units in order of length or, in a plain regression, rows."""
         coordinates = problem.derived(basis)
-        self.transform = coordinates.transform
-        self.n_taus, (self.n_rows, self.n_within) = len(problem.taus), coordinates.within.shape
-        self.unit_order = np.argsort(problem.sizes, kind="stable")
-        self.row_order = np.arange(self.n_rows)
+        self.n_taus, self.n_within = len(problem.taus), coordinates.within.shape[1]
+        self.unit_order, self.row_order = chosen[:0], chosen
         self.buckets: list[_Bucket] = []
         if problem.starts is not None:
-            row = unit = 0
-            for length, count in zip(*np.unique(problem.sizes, return_counts=True), strict=True):
+            sizes, row, unit = problem.sizes[chosen], 0, 0
+            self.unit_order, self.row_order = chosen, np.empty(sizes.sum(), np.intp)
+            for length, count in zip(*np.unique(sizes, return_counts=True), strict=True):
                 bucket = _Bucket(slice(row, row + length * count), slice(unit, unit + count), int(length))
-                firsts = problem.starts[self.unit_order[bucket.units]]
-                bucket.grid(self.row_order)[...] = firsts + np.arange(length)[:, None]
+                bucket.grid(self.row_order)[...] = (
+                    problem.starts[chosen[bucket.units]] + np.arange(length)[:, None]
+                )
                 self.buckets.append(bucket)
                 row, unit = bucket.rows.stop, bucket.units.stop
+        self.n_rows = len(self.row_order)
         self.within = np.empty((self.n_within, self.n_rows))
         for first in range(0, self.n_rows, 4096):
-            self.within[:, first : first + 4096] = coordinates.within[self.row_order[first : first + 4096]].T
-        self.means = np.ascontiguousarray(coordinates.means[self.unit_order].T)
+            rows = self.row_order[first : first + 4096]
+            self.within[:, first : first + 4096] = coordinates.within.take(rows, axis=0).T
+        self.means = np.ascontiguousarray(coordinates.means.take(self.unit_order, axis=0).T)
+        self._ones = np.ones(max((bucket.length for bucket in self.buckets), default=0))
         self._pairs = np.triu_indices(self.n_within)
-        pays = self.n_within <= 6 * self.n_taus and len(self._pairs[0]) * self.n_rows <= _PRODUCT_TABLE_SIZE
+        pays = (
+            self.n_within <= _NARROW * self.n_taus
+            and len(self._pairs[0]) * len(problem.X) <= _PRODUCT_TABLE_SIZE
+        )
         self._products = self.within[self._pairs[0]] * self.within[self._pairs[1]] if pays else None
 
     def split(self, stacked: Floats) -> tuple[Floats, Floats]:
@@ -67,7 +82,7 @@ class Layout:
         """Member by tau by unit."""
         sums = np.empty((*values.shape[:2], len(self.unit_order)))
         for bucket in self.buckets:
-            np.einsum("bktn->bkn", bucket.grid(values), out=sums[..., bucket.units])
+            np.matmul(self._ones[: bucket.length], bucket.grid(values), out=sums[..., bucket.units])
         return sums
 
     def unit_moments(self, q: Floats) -> Floats:
@@ -87,23 +102,45 @@ class Layout:
         step = max(256, _PIECE_SIZE // (self.n_within * self.n_taus))
         for first in range(0, self.n_rows, step):
             x = self.within[:, first : first + step]
-            gram += (q[..., None, first : first + step] * x) @ x.T
+            weights = q[..., first : first + step]
+            if self.n_within > _NARROW or self.n_taus > 1:
+                gram += (weights[..., None, :] * x) @ x.T
+                continue
+            for a, column in enumerate(x):
+                gram[..., a, : a + 1] += (weights * column) @ x[: a + 1].T
+        i, j = self._pairs
+        gram[..., i, j] = gram[..., j, i]
         return gram
 
-    def multiply(self, beta: Floats, alpha: Floats, out: Floats, spare: Floats) -> Floats:
-        """Write the stacked design times the coefficients to `out`, overwriting `spare` too."""
-        rows, penalty_rows = self.split(out)
+    def overshoot(self, values: Floats, beta: Floats, alpha: Floats, out: Floats, spare: Floats) -> Floats:
+        """Write the design times the coefficients, less stacked values, to `out`, overwriting `spare` too."""
+        rows, penalty_rows = self.split(spare)
         if self.n_within == 1:
             np.multiply(beta[..., :1], self.within[0], out=rows)
         else:
             np.matmul(beta[..., : self.n_within], self.within, out=rows)
-        if not self.buckets:
-            return out
-        level = beta @ self.means + alpha[:, None]
-        spare_rows, spare_penalty_rows = self.split(spare)
-        for bucket in self.buckets:
-            bucket.grid(spare_rows)[...] = level[..., None, bucket.units]
         if penalty_rows.size:
-            penalty_rows[...], spare_penalty_rows[...] = alpha, 0
-        out += spare  # a copy and a contiguous sum take half the time of a sum that broadcasts
+            penalty_rows[...] = alpha
+        np.subtract(spare, values, out=out)
+        if self.buckets:
+            level = beta @ self.means + alpha[:, None]
+            for bucket in self.buckets:
+                bucket.grid(rows)[...] = level[..., None, bucket.units]
+            penalty_rows[...] = 0
+            out += spare  # a copy and a contiguous sum take half the time of one that broadcasts
         return out
+
+
+def layouts(problem: Problem) -> list[Layout]:
+    """The design in sections of about equal size, each of which fits in the cache."""
+    (n, p), n_taus = problem.X.shape, len(problem.taus)
+    # Each section adds to the whole normal equations, which must not dwarf it.
+    count = math.ceil(n * n_taus / max(SECTION_SIZE, (n_taus * p) ** 2))
+    if problem.starts is None:
+        sections = np.array_split(np.arange(n), count)
+    else:
+        order = np.argsort(problem.sizes, kind="stable")
+        sections = np.split(
+            order, np.searchsorted(np.cumsum(problem.sizes[order]), np.arange(1, count) * n / count)
+        )
+    return [Layout(problem, chosen) for chosen in sections if len(chosen)]

@@ -1,4 +1,4 @@
-"""A'QA x = A'r for a batch, with the unit effects eliminated."""
+"""A'QA x = A'r for a batch, with the unit effects eliminated section by section."""
 
 from __future__ import annotations
 
@@ -11,77 +11,103 @@ from pyrqpd.solver.rules import RIDGE
 
 #: Up to this many slopes, one batched LU call is cheaper than a Cholesky call for each member.
 _SMALL_SYSTEM = 16
+_TINY = np.finfo(float).tiny
 
 
 class NormalEquations:
-    """The Schur complement of the effects' diagonal block, for stacked weights q."""
+    """The Schur complement of the effects' diagonal block. Every section is added before the first solve."""
 
-    def __init__(self, layout: Layout, q: Floats) -> None:
-        self._layout = layout
-        rows, penalty_rows = layout.split(q)
-        self._mass = layout.unit_sums(rows)
-        self._moments = layout.unit_moments(rows)
-        others = _sum_of_others(self._mass, penalty_rows)
-        self._diagonal = self._mass[:, 0] + others[:, 0]
-        matrix, size = self._schur_complement(layout.gram(rows), others, coupled=bool(penalty_rows.size))
-        self._matrix = matrix
-        np.einsum("bii->bi", matrix)[...] += RIDGE * size + np.finfo(float).tiny
-        small = matrix.shape[1] <= _SMALL_SYSTEM
-        self._factors = None if small else [_cholesky(*pair) for pair in zip(matrix, size, strict=True)]
+    def __init__(self, members: int, n_taus: int, n_columns: int) -> None:
+        self._matrix = np.zeros((members, n_taus * n_columns, n_taus * n_columns))
+        #: The blocks on the matrix's diagonal, and that diagonal before cancellation.
+        self._blocks = np.zeros((members, n_taus, n_columns, n_columns))
+        self._size = np.zeros((members, n_taus, n_columns))
+        self._factors: list[Floats] | None = None
 
-    def _schur_complement(self, gram: Floats, others: Floats, *, coupled: bool) -> tuple[Floats, Floats]:
-        """The matrix, and its diagonal before cancellation.
+    def add(self, layout: Layout, q: Floats) -> Effects:
+        """Add a section with stacked weights q.
 
         A diagonal block is the spread of x around its q-weighted unit means, plus the spread of those
         means. Both are positive semidefinite, so an intercept or a unit-level column cancels nothing.
         """
-        members, n_taus, n_within = gram.shape[:3]
-        n_columns = len(self._layout.means)
-        offsets = self._moments / self._mass[:, :, None]
-        blocks = np.zeros((members, n_taus, n_columns, n_columns))
-        matrix = np.zeros((members, n_taus * n_columns, n_taus * n_columns))
-        if coupled or n_taus > 1:
-            centres = np.empty((members, n_taus, *self._layout.means.shape))
-            centres[...] = self._layout.means
-            centres[:, :, :n_within] += offsets
-            share = self._mass * others / self._diagonal[:, None]
-            blocks = (centres * share[:, :, None]) @ centres.swapaxes(-1, -2)
+        (members, n_taus, n_columns), n_within = self._size.shape, layout.n_within
+        rows, penalty_rows = layout.split(q)
+        mass, moments, gram = layout.unit_sums(rows), layout.unit_moments(rows), layout.gram(rows)
+        others = _sum_of_others(mass, penalty_rows)
+        diagonal = mass[:, 0] + others[:, 0]
+        offsets = moments / mass[:, :, None]
+        self._size[..., :n_within] += gram.diagonal(0, -1, -2)
+        self._blocks[..., :n_within, :n_within] += gram - offsets @ moments.swapaxes(-1, -2)
+        if penalty_rows.size or n_taus > 1:
+            centres = np.empty((members, n_taus, *layout.means.shape))
+            np.add(offsets, layout.means[:n_within], out=centres[:, :, :n_within])
+            centres[:, :, n_within:] = layout.means[n_within:]
+            share = mass * others / diagonal[:, None]
+            spread = (centres * share[:, :, None]) @ centres.swapaxes(-1, -2)
+            self._blocks += spread
+            self._size += spread.diagonal(0, -1, -2)
         if n_taus > 1:
-            centres *= (self._mass / np.sqrt(self._diagonal)[:, None])[:, :, None]
-            flat = centres.reshape(members, n_taus * n_columns, self._diagonal.shape[1])
-            np.negative(flat @ flat.swapaxes(-1, -2), out=matrix)
-        blocks[..., :n_within, :n_within] += gram
-        size = np.einsum("bkii->bki", blocks).reshape(members, -1).copy()
-        blocks[..., :n_within, :n_within] -= offsets @ self._moments.swapaxes(-1, -2)
-        np.einsum("bkikj->bkij", matrix.reshape(members, n_taus, n_columns, n_taus, n_columns))[...] = blocks
-        return matrix, size
+            centres *= (mass / np.sqrt(diagonal)[:, None])[:, :, None]
+            flat = centres.reshape(members, n_taus * n_columns, diagonal.shape[1])
+            self._matrix -= flat @ flat.swapaxes(-1, -2)
+        return Effects(layout, mass, moments, diagonal)
 
-    def solve(self, r: Floats) -> tuple[Floats, Floats]:
-        """The slopes and effects x for a stacked vector r."""
-        layout, n_within = self._layout, self._layout.n_within
+    def factor(self) -> None:
+        """Complete the matrix."""
+        matrix, (members, n_taus, n_columns) = self._matrix, self._size.shape
+        np.einsum("bkikj->bkij", matrix.reshape(members, n_taus, n_columns, n_taus, n_columns))[...] = (
+            self._blocks
+        )
+        size = self._size.reshape(members, -1)
+        matrix.reshape(members, -1)[:, :: size.shape[1] + 1] += RIDGE * size + _TINY
+        if matrix.shape[1] > _SMALL_SYSTEM:
+            self._factors = [_cholesky(*pair) for pair in zip(matrix, size, strict=True)]
+
+    def solve(self, parts: list[Floats]) -> np.ndarray:
+        """The slopes, member by tau by column, for the sections' reduced right-hand sides."""
+        reduced = sum(parts[1:], parts[0]).reshape(self._matrix.shape[:2])
+        if self._factors is None:
+            return np.linalg.solve(self._matrix, reduced[..., None]).reshape(self._size.shape)
+        pairs = zip(self._factors, reduced, strict=True)
+        return np.reshape([lapack.dpotrs(factor, r, lower=True)[0] for factor, r in pairs], self._size.shape)
+
+
+class Effects:
+    """The equations of one section's effects."""
+
+    def __init__(self, layout: Layout, mass: Floats, moments: Floats, diagonal: Floats) -> None:
+        self._layout, self._mass, self._moments, self._diagonal = layout, mass, moments, diagonal
+
+    def reduce(self, r: Floats) -> Floats:
+        """What a stacked vector r gives to the slopes' right-hand side."""
+        layout = self._layout
         rows, penalty_rows = layout.split(r)
         sums = layout.unit_sums(rows)
-        alpha = sums.sum(axis=1)
-        if penalty_rows.size:
-            alpha += penalty_rows
+        alpha = _over_taus(sums) + (penalty_rows if penalty_rows.size else 0.0)
         alpha /= self._diagonal
         sums -= self._mass * alpha[:, None]
         reduced = sums @ layout.means.T
-        reduced[..., :n_within] += rows @ layout.within.T - (self._moments @ alpha[:, None, :, None])[..., 0]
-        beta = self._solve_reduced(reduced.reshape(len(r), -1)).reshape(reduced.shape)
-        taken = (beta @ layout.means) * self._mass
-        taken += (beta[:, :, None, :n_within] @ self._moments)[:, :, 0]
-        return beta, alpha - taken.sum(axis=1) / self._diagonal
+        reduced[..., : layout.n_within] += (
+            rows @ layout.within.T - (self._moments @ alpha[:, None, :, None])[..., 0]
+        )
+        self._at_zero_slopes = alpha
+        return reduced
 
-    def _solve_reduced(self, reduced: Floats) -> np.ndarray:
-        if self._factors is None:
-            return np.linalg.solve(self._matrix, reduced[..., None])[..., 0]
-        pairs = zip(self._factors, reduced, strict=True)
-        return np.array([lapack.dpotrs(factor, r, lower=True)[0] for factor, r in pairs])
+    def given(self, beta: Floats) -> Floats:
+        """The effects that go with these slopes, for the r that was reduced last."""
+        taken = (beta @ self._layout.means) * self._mass
+        taken += (beta[:, :, None, : self._layout.n_within] @ self._moments)[:, :, 0]
+        return self._at_zero_slopes - _over_taus(taken) / self._diagonal
+
+
+def _over_taus(values: Floats) -> Floats:
+    return values[:, 0] if values.shape[1] == 1 else values.sum(axis=1)
 
 
 def _sum_of_others(mass: Floats, penalty_rows: Floats) -> Floats:
     """For each tau, the unit's mass in the other blocks and its penalty row, without subtracting."""
+    if mass.shape[1] == 1 and penalty_rows.size:
+        return penalty_rows[:, None]
     others = np.zeros_like(mass)
     if mass.shape[1] > 1:
         np.cumsum(mass[:, :-1], axis=1, out=others[:, 1:])

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pyrqpd.solver import numpy_kernel
+from pyrqpd.solver import layout, numpy_kernel
 from pyrqpd.solver.problem import Batch, Limits, Problem
 from tests.solver.problems import KINDS, highs_optimum, make, objective
 
@@ -95,6 +95,42 @@ def test_a_regressor_that_varies_mostly_between_units(kernel, between):
         X[:, 0] += between * np.repeat(1 + np.arange(problem.n_units) % 3, problem.sizes)
         shifted = Problem(X, problem.starts, problem.taus, problem.tauw)
         assert reached(kernel, shifted, batch) == pytest.approx(highs_optimum(shifted, batch), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "kind", ["ordinary", "singletons", "zero_weights", "unpenalized", "plain", "many_taus"]
+)
+@pytest.mark.parametrize("warm", [False, True])
+def test_sections_take_the_steps_of_the_whole(kind, warm, monkeypatch):
+    whole, batch = make(kind, 1, n_units=400)
+    y = batch.y + np.random.default_rng(0).normal(size=(5, 1, len(whole.X)))
+    start = np.ones((len(whole.taus), whole.X.shape[1])), np.ones(whole.n_units)
+    batch = replace(batch, y=y, start=start if warm else None)
+    expected = [numpy_kernel.solve(whole, batch, Limits(maxiter=maxiter)) for maxiter in (3, 100)]
+    monkeypatch.setattr(layout, "SECTION_SIZE", 200)
+    split = replace(whole)
+    early, late = (numpy_kernel.solve(split, batch, Limits(maxiter=maxiter)) for maxiter in (3, 100))
+    assert len(whole.derived(layout.layouts)) == 1 < len(split.derived(layout.layouts))
+    np.testing.assert_allclose(early.beta, expected[0].beta, atol=1e-8)
+    np.testing.assert_allclose(early.alpha, expected[0].alpha, atol=1e-8)
+    np.testing.assert_array_equal(late.iterations, expected[1].iterations)
+    np.testing.assert_allclose(late.beta, expected[1].beta, atol=1e-5)
+
+
+def test_a_unit_longer_than_a_section_stays_whole(monkeypatch):
+    monkeypatch.setattr(layout, "SECTION_SIZE", 20)
+    rng, starts = np.random.default_rng(0), np.array([0, 3, 203, 205, 300])
+    problem = Problem(rng.normal(size=(300, 2)), starts, np.array([0.3]), np.ones(1))
+    batch = Batch(rng.normal(size=(1, 1, 300)))
+    assert reached(numpy_kernel.solve, problem, batch) == pytest.approx(
+        highs_optimum(problem, batch), rel=1e-7
+    )
+
+
+def test_the_users_numpy_settings_are_restored():
+    before = np.getbufsize(), np.geterr()
+    numpy_kernel.solve(*make("ordinary", 0), Limits())
+    assert (np.getbufsize(), np.geterr()) == before
 
 
 def test_memory_is_linear_in_the_units():
