@@ -58,18 +58,19 @@ def units_behind(model: Model) -> Floats:
 
     It is infinite for the columns that such variation does not determine.
     """
-    design, summary, absorbed = model.design, model.problems[0].derived(moments), absorbed_columns(model)
-    kept = np.delete(np.arange(len(design.columns)), list(absorbed))
-    inverse, partial = (
-        np.linalg.inv(triangle(summary.within[:, kept])),
-        np.zeros((len(design.columns), len(kept))),
-    )
+    return model.problems[0].derived(_units_behind)
+
+
+def _units_behind(problem: Problem) -> Floats:
+    summary, absorbed, n_columns = problem.derived(moments), problem.derived(_absorbed), problem.X.shape[1]
+    kept = np.delete(np.arange(n_columns), list(absorbed))
+    inverse, partial = np.linalg.inv(triangle(summary.within[:, kept])), np.zeros((n_columns, len(kept)))
     partial[kept] = inverse @ inverse.T
-    held, unit = np.zeros((len(design.sizes), len(kept))), design.unit_of_row
-    for rows, piece in centred_pieces(design.X, design.starts, summary.means):
+    held, unit = np.zeros((problem.n_units, len(kept))), np.repeat(np.arange(problem.n_units), problem.sizes)
+    for rows, piece in centred_pieces(problem.X, problem.starts, summary.means):
         add_by_unit(held, unit[rows], (piece @ partial) ** 2)
     running = np.cumsum(np.sort(held, axis=0)[::-1], axis=0)
-    counts = np.full(len(design.columns), np.inf)
+    counts = np.full(n_columns, np.inf)
     counts[kept] = 1 + (running < 0.9 * running[-1]).sum(axis=0)
     counts[list(involved(absorbed))] = np.inf
     return counts

@@ -77,6 +77,8 @@ class Work:
         """Replicates to solve together: whole sets of vector lanes, except where that gains nothing."""
         model = self.model
         size = BATCH_ROWS // (len(model.design.y) * len(model.panel.taus))
+        if model.backend == "numba":  # large samples get fresh pages, which cost a tenth of its time
+            size = min(size, max(size // 4, 8 * _LANES))
         if size < _LANES:
             return _LANES if model.backend == "numba" and not model.is_presolved else 1
         return _LANES if model.backend == "r" else size - size % _LANES
