@@ -22,13 +22,14 @@ ROWS, UNITS, COVARIATES = 9_580_568, 84_266, 20
 MEDIAN = panel(taus=0.5)
 
 
-def census_like(n_rows: int, n_units: int, covariates: int = COVARIATES) -> pd.DataFrame:
-    """Lognormal unit sizes, rows in random order, half the covariates binary, heteroskedastic errors."""
+def census_like(
+    n_rows: int, n_units: int, covariates: int = COVARIATES, *, balanced: bool = False
+) -> pd.DataFrame:
+    """Lognormal or equal unit sizes, shuffled rows, half the covariates binary, heteroskedastic errors."""
     rng = np.random.default_rng(1)
     shares = rng.lognormal(size=n_units)
-    ids = rng.permutation(
-        np.repeat(np.arange(n_units), 1 + rng.multinomial(n_rows - n_units, shares / shares.sum()))
-    )
+    sizes = n_rows // n_units if balanced else 1 + rng.multinomial(n_rows - n_units, shares / shares.sum())
+    ids = rng.permutation(np.repeat(np.arange(n_units), sizes))
     alpha = rng.normal(size=n_units)[ids]
     columns = {f"x{j}": rng.normal(size=n_rows) + 0.3 * alpha for j in range(covariates)}
     for column in list(columns.values())[::2]:
@@ -39,7 +40,7 @@ def census_like(n_rows: int, n_units: int, covariates: int = COVARIATES) -> pd.D
     return pd.DataFrame({"id": ids, "y": y, **columns}, copy=False)
 
 
-def _alone(work: Callable[..., dict], *arguments: Any) -> dict:
+def _alone(work: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(work, *arguments).result()
 
@@ -84,27 +85,28 @@ def census() -> Iterator[dict]:
     yield _alone(_ours) | _alone(_theirs)
 
 
-def _grow(n_rows: int, n_units: int) -> dict:
-    data = census_like(n_rows, n_units, 5)
-    fit = partial(rqpd, "y ~ . | id", MEDIAN, data, backend="numpy")
-    tracemalloc.start()
-    iterations = fit().it
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return {
-        "seconds": min(seconds(fit) for _ in range(3 if n_rows < 10**6 else 1)),
-        "MB": peak / 1e6,
-        "iterations": iterations,
-    }
+def _grow(sizes: list[tuple[int, int]], balanced: bool) -> list[dict]:
+    """The sizes take turns, so that a slow spell of the machine falls on all of them."""
+    frames = (census_like(n_rows, n_units, 5, balanced=balanced) for n_rows, n_units in sizes)
+    fits, rows = [partial(rqpd, "y ~ . | id", MEDIAN, data, backend="numpy") for data in frames], []
+    for (n_rows, n_units), fit in zip(sizes, fits, strict=True):
+        tracemalloc.start()
+        iterations = fit().it
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        rows.append({"rows": n_rows, "units": n_units, "MB": peak / 1e6, "iterations": iterations})
+    times = np.median([[seconds(fit) for fit in fits] for _ in range(5)], axis=0)
+    return [row | {"seconds": took} for row, took in zip(rows, times, strict=True)]
 
 
 def growth() -> Iterator[dict]:
     """Fits with five covariates, as the units get longer, and as they get more numerous."""
+    counts = [10**k for k in (4, 5, 6, 7)]
     series = {
-        "longer units": [(10**k, 1000) for k in (4, 5, 6, 7)],
-        "more units of 100": [(10**k, 10 ** (k - 2)) for k in (4, 5, 6, 7)],
-        "more units of 5": [(10**k, 10**k // 5) for k in (4, 5, 6)],
+        "longer units": ([(n, 1000) for n in counts], False),
+        "more units of about 100": ([(n, n // 100) for n in counts], False),
+        "more units of about 5": ([(n, n // 5) for n in counts], False),
+        "more units of exactly 5": ([(n, n // 5) for n in counts], True),
     }
-    for name, sizes in series.items():
-        for n_rows, n_units in sizes:
-            yield {"series": name, "rows": n_rows, "units": n_units} | _alone(_grow, n_rows, n_units)
+    for name, arguments in series.items():
+        yield from ({"series": name} | row for row in _alone(_grow, *arguments))

@@ -106,7 +106,7 @@ def figure(read: Read) -> Figure:
     for ax, column, label in zip(
         drawing.subplots(1, 2), ("seconds", "MB"), ("Seconds", "Peak MB"), strict=True
     ):
-        for (name, part), marker in zip(found.groupby("series", sort=False), "os^", strict=True):
+        for (name, part), marker in zip(found.groupby("series", sort=False), "os^v", strict=True):
             ax.loglog(part.rows, part[column], marker=marker, label=name)
         ends = found.rows.agg(["min", "max"])
         ax.loglog(

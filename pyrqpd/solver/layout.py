@@ -85,32 +85,27 @@ class Layout:
             np.matmul(self._ones[: bucket.length], bucket.grid(values), out=sums[..., bucket.units])
         return sums
 
-    def unit_moments(self, q: Floats) -> Floats:
-        """Each unit's sum of q times its within columns: member by tau by column by unit."""
-        sums = np.empty((*q.shape[:2], self.n_within, len(self.unit_order)))
+    def moments(self, q: Floats) -> tuple[Floats, Floats]:
+        """The sums of q x, member by tau by within column by unit, and of q x x' over all rows."""
+        (i, j), shape = self._pairs, (*q.shape[:2], self.n_within)
+        gram = np.zeros((*shape, self.n_within))
+        if self._products is not None:
+            gram[..., i, j] = gram[..., j, i] = q @ self._products.T
+        elif self.n_taus == 1 and self.n_within <= _NARROW and self.n_rows <= 2 * SECTION_SIZE:
+            weighted = q * self.within
+            for a in range(self.n_within):
+                gram[:, :, a, : a + 1] = weighted[:, a : a + 1] @ self.within[: a + 1].T
+            gram[..., i, j] = gram[..., j, i]
+            return self.unit_sums(weighted)[:, None], gram
+        else:
+            step = max(256, _PIECE_SIZE // (self.n_within * self.n_taus))
+            for first in range(0, self.n_rows, step):
+                x = self.within[:, first : first + step]
+                gram += (q[..., None, first : first + step] * x) @ x.T
+        sums = np.empty((*shape, len(self.unit_order)))
         for bucket in self.buckets:
             np.einsum("bktn,ptn->bkpn", bucket.grid(q), bucket.grid(self.within), out=sums[..., bucket.units])
-        return sums
-
-    def gram(self, q: Floats) -> Floats:
-        """The q-weighted cross-product of the within columns, for each member and tau."""
-        gram = np.zeros((*q.shape[:2], self.n_within, self.n_within))
-        if self._products is not None:
-            i, j = self._pairs
-            gram[..., i, j] = gram[..., j, i] = q @ self._products.T
-            return gram
-        step = max(256, _PIECE_SIZE // (self.n_within * self.n_taus))
-        for first in range(0, self.n_rows, step):
-            x = self.within[:, first : first + step]
-            weights = q[..., first : first + step]
-            if self.n_within > _NARROW or self.n_taus > 1:
-                gram += (weights[..., None, :] * x) @ x.T
-                continue
-            for a, column in enumerate(x):
-                gram[..., a, : a + 1] += (weights * column) @ x[: a + 1].T
-        i, j = self._pairs
-        gram[..., i, j] = gram[..., j, i]
-        return gram
+        return sums, gram
 
     def overshoot(self, values: Floats, beta: Floats, alpha: Floats, out: Floats, spare: Floats) -> Floats:
         """Write the design times the coefficients, less stacked values, to `out`, overwriting `spare` too."""

@@ -32,7 +32,7 @@ class NormalEquations:
         """
         (members, n_taus, n_columns), n_within = self._size.shape, layout.n_within
         rows, penalty_rows = layout.split(q)
-        mass, moments, gram = layout.unit_sums(rows), layout.unit_moments(rows), layout.gram(rows)
+        mass, (moments, gram) = layout.unit_sums(rows), layout.moments(rows)
         others = _sum_of_others(mass, penalty_rows)
         diagonal = mass[:, 0] + others[:, 0]
         offsets = moments / mass[:, :, None]
