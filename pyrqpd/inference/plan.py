@@ -77,7 +77,9 @@ class Work:
         """Replicates to solve together: whole sets of vector lanes, except where that gains nothing."""
         model = self.model
         size = BATCH_ROWS // (len(model.design.y) * len(model.panel.taus))
-        if model.backend == "numba":  # large samples get fresh pages, which cost a tenth of its time
+        if model.backend == "numba":
+            # Smaller samples reuse memory instead of faulting in new pages, which matters at Numba's pace.
+            # Eight sets of lanes still spread the cost of a call.
             size = min(size, max(size // 4, 8 * _LANES))
         if size < _LANES:
             return _LANES if model.backend == "numba" and not model.is_presolved else 1

@@ -6,6 +6,7 @@ import functools
 import hashlib
 import importlib
 import os
+from importlib import resources
 from pathlib import Path
 
 from pyrqpd.solver import presolve
@@ -17,7 +18,7 @@ BACKENDS = ("auto", "numpy", "numba", "r")
 _LOAD_SECONDS, _COMPILE_SECONDS = 1.5, 25.0
 #: With more slopes than this, BLAS beats the vector lanes at forming the normal equations.
 _MOST_SLOPES = 40
-_FOLDER = Path(__file__).parent
+_FOLDER = resources.files("pyrqpd.solver")
 
 
 def solve(backend: str, problem: Problem, batch: Batch, limits: Limits) -> Solution:
@@ -73,11 +74,17 @@ def _numba_imports() -> bool:
 @functools.cache
 def numba_name() -> str:
     """The kernel's name in Numba's disk cache. It holds a hash of the files that it is compiled from."""
-    sources = [_FOLDER / "numba_kernel.py", _FOLDER / "rules.py", *sorted(_FOLDER.glob("compiled/*.py"))]
-    return "solve_" + hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:16]
+    try:
+        parts = sorted((_FOLDER / "compiled").iterdir(), key=lambda part: part.name)
+        sources = [_FOLDER / "numba_kernel.py", _FOLDER / "rules.py", *parts]
+        text = b"".join(source.read_bytes() for source in sources if source.name.endswith(".py"))
+    except OSError:  # a frozen program has no sources, and Numba watches its executable
+        text = b""
+    return "solve_" + hashlib.sha256(text).hexdigest()[:16]
 
 
 def _is_compiled() -> bool:
     """Whether Numba's disk cache holds the current kernel, found out without importing Numba."""
     pattern, elsewhere = f"numba_kernel.{numba_name()}*.nbi", os.environ.get("NUMBA_CACHE_DIR")
-    return any(Path(elsewhere).glob(f"*/{pattern}") if elsewhere else _FOLDER.glob(f"__pycache__/{pattern}"))
+    folder, within = (elsewhere, "*") if elsewhere else (str(_FOLDER), "__pycache__")
+    return any(Path(folder).glob(f"{within}/{pattern}"))

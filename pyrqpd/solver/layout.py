@@ -29,10 +29,15 @@ class _Bucket:
     units: slice
     length: int
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether it has at least as many units as periods."""
+        return self.units.stop - self.units.start >= self.length
+
     def grid(self, values: np.ndarray) -> np.ndarray:
         """View the last axis as period by unit; the longer of the two is contiguous."""
         count, part = self.units.stop - self.units.start, values[..., self.rows]
-        if count >= self.length:
+        if self.is_wide:
             return part.reshape(*part.shape[:-1], self.length, count)
         return part.reshape(*part.shape[:-1], count, self.length).swapaxes(-1, -2)
 
@@ -104,7 +109,11 @@ class Layout:
                 gram += (q[..., None, first : first + step] * x) @ x.T
         sums = np.empty((*shape, len(self.unit_order)))
         for bucket in self.buckets:
-            np.einsum("bktn,ptn->bkpn", bucket.grid(q), bucket.grid(self.within), out=sums[..., bucket.units])
+            weights, x, out = bucket.grid(q), bucket.grid(self.within), sums[..., bucket.units]
+            if bucket.is_wide:
+                np.einsum("bktn,ptn->bkpn", weights, x, out=out)
+            else:  # einsum would split a long sum at places that depend on the number of members
+                np.vecdot(weights[:, :, None].swapaxes(-1, -2), x.swapaxes(-1, -2), out=out)
         return sums, gram
 
     def overshoot(self, values: Floats, beta: Floats, alpha: Floats, out: Floats, spare: Floats) -> Floats:

@@ -32,7 +32,7 @@ class Section:
         #: -d and s; s less c tau, whose product with A' must vanish; -v and u.
         self._duals, self._surplus, self._slacks = memory[:2], memory[2], memory[3:5]
         self._pair, self._q, self._e = memory[5:7], memory[7], memory[8]
-        #: Until the start.
+        #: The pair holds these until the first iteration overwrites it.
         self._c, self._tau = self._pair
 
     def keep(self, count: int, gaps: Ints, fillers: Ints) -> None:

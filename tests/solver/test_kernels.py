@@ -68,6 +68,16 @@ def test_a_member_is_the_same_to_the_bit_in_any_batch(kernel, kind):
     assert found == pytest.approx(highs_optimum(problem, many[7:8]), rel=1e-7)
 
 
+@pytest.mark.parametrize(("taus", "columns"), [([0.5], 1), ([0.5], 2), ([0.25, 0.75], 1), ([0.25, 0.75], 2)])
+@pytest.mark.parametrize("sizes", [[8200, 8250], [9000, *[50] * 30], [*[2] * 8300, 3]])
+def test_long_buckets_are_the_same_to_the_bit_in_any_batch(kernel, sizes, taus, columns):
+    rng, starts = np.random.default_rng(0), np.r_[0, np.cumsum(sizes)]
+    problem = Problem(rng.normal(size=(starts[-1], columns)), starts, np.array(taus), np.ones(len(taus)))
+    many = Batch(rng.normal(size=(3, 1, starts[-1])), None, np.ones((1, len(sizes))))
+    together, apart = (kernel(problem, batch, Limits(maxiter=3)) for batch in (many, many[2:]))
+    np.testing.assert_array_equal(apart.alpha, together.alpha[2:])
+
+
 def test_the_iteration_limit_is_reported_member_by_member(kernel):
     problem, batch = make("ordinary", 0)
     many = replace(batch, y=batch.y + np.random.default_rng(0).standard_cauchy((9, 1, len(problem.X))))

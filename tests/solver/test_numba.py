@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import zipfile
 
 import numpy as np
 import pytest
@@ -45,3 +46,17 @@ def test_the_cache_is_known_by_the_text_of_all_its_sources(tmp_path, monkeypatch
         assert not backends._is_compiled()
         (copy / name).write_bytes(text)
         assert backends._is_compiled()
+
+
+def test_a_zipped_or_sourceless_package_has_no_cache_and_no_error(tmp_path, monkeypatch):
+    name, folder = backends.numba_name(), backends._FOLDER
+    with zipfile.ZipFile(tmp_path / "package.zip", "w") as archive:
+        for source in folder.rglob("*.py"):
+            archive.write(source, source.relative_to(folder.parent))
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    monkeypatch.setattr(backends, "numba_name", backends.numba_name.__wrapped__)
+    monkeypatch.setattr(backends, "_FOLDER", zipfile.Path(tmp_path / "package.zip", "solver/"))
+    assert backends.numba_name() == name
+    assert not backends._is_compiled()
+    monkeypatch.setattr(backends, "_FOLDER", tmp_path)
+    assert not backends._is_compiled()

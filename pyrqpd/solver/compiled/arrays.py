@@ -53,7 +53,7 @@ class Sums(NamedTuple):
     moments: Floats
     #: Tau by within column by within column: the lower triangle of the sum of q x x'.
     gram: Floats
-    #: Three vectors for each row of the unit at hand.
+    #: Room for three vectors for each row of the longest unit. Empty, and never used, with one within column.
     held: Floats
 
 
@@ -63,8 +63,9 @@ class System(NamedTuple):
     inverse_diagonal: Floats
     matrix: Floats
     size: Floats
+    #: For the unit at hand: its q-weighted means, and for each tau the mass of the earlier ones.
     centres: Floats
-    by_tau: Floats
+    others: Floats
     step: Floats
 
 
