@@ -1,6 +1,6 @@
 """Passes over the stacked rows, each fused with a function of one row.
 
-The state is too large for the fastest cache, so the time goes by the number of passes. A row function takes
+The state is too large for the fastest cache, so passes are kept few. A row function takes
 the rows, where its row starts, its tau and a tuple that it carries on to the next row.
 """
 
