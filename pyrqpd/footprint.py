@@ -46,10 +46,9 @@ def _of_kernel(problem: Problem, rows: float, backend: str, members: int) -> Foo
         held = 3 * min(rows, problem.sizes.max(initial=0) or rows)
         vectors = 7 * stacked + by_unit * (p + 5) + 7 * problem.n_units + held + system
         return Footprint(8 * rows * (2 * p + 1), 32 * vectors)
-    products = rows * p * (p - 1) / 2
-    table = products if p <= 6 * n_taus + 1 and products <= 8e6 else 0
+    table = rows * p * (p - 1) / 2 if layout.table_pays(rows, p - 1, n_taus) else 0
     together = min(members, max(1, numpy_kernel.PIECE_SIZE // stacked))
-    section = min(1.0, max(layout.SECTION_SIZE, system) / (n_taus * rows))
+    section = min(1.0, layout.section_size(problem) / (n_taus * rows))
     kept = VECTORS * stacked + by_unit * (p + 1) + 5 * problem.n_units + 2 * system
     member = kept + section * (2 * stacked + by_unit * (4 * p + 2))
     return Footprint(8 * (rows * 2 * p + table + 2 * problem.n_units * p), 8 * together * member)

@@ -92,6 +92,7 @@ class Job:
         draws[~determined] = np.nan
         errors = found.alpha - self.estimate.alpha
         sums = np.full((3, *errors.shape[1:]), float(len(errors)))
+        # Only a sample that leaves units out can be undetermined, or lack some effects.
         if sample.unit_weights is not None and model.panel.has_effects and not sample.unit_weights.all():
             estimated = (determined[:, None] & (sample.unit_weights > 0))[:, None]
             sums[0], errors = estimated.sum(axis=0), np.where(estimated, errors, 0)

@@ -72,10 +72,7 @@ class Layout:
         self.means = np.ascontiguousarray(coordinates.means.take(self.unit_order, axis=0).T)
         self._ones = np.ones(max((bucket.length for bucket in self.buckets), default=0))
         self._pairs = np.triu_indices(self.n_within)
-        pays = (
-            self.n_within <= _NARROW * self.n_taus
-            and len(self._pairs[0]) * len(problem.X) <= _PRODUCT_TABLE_SIZE
-        )
+        pays = table_pays(len(problem.X), self.n_within, self.n_taus)
         self._products = self.within[self._pairs[0]] * self.within[self._pairs[1]] if pays else None
 
     def split(self, stacked: Floats) -> tuple[Floats, Floats]:
@@ -135,11 +132,20 @@ class Layout:
         return out
 
 
+def table_pays(n_rows: float, n_within: int, n_taus: int) -> bool:
+    """Whether to keep the products of all pairs of within columns."""
+    return n_within <= _NARROW * n_taus and n_rows * n_within * (n_within + 1) / 2 <= _PRODUCT_TABLE_SIZE
+
+
+def section_size(problem: Problem) -> int:
+    """Stacked rows in a section. Each adds to the whole normal equations, which must not dwarf it."""
+    return max(SECTION_SIZE, (len(problem.taus) * problem.X.shape[1]) ** 2)
+
+
 def layouts(problem: Problem) -> list[Layout]:
     """The design in sections of about equal size, each of which fits in the cache."""
-    (n, p), n_taus = problem.X.shape, len(problem.taus)
-    # Each section adds to the whole normal equations, which must not dwarf it.
-    count = math.ceil(n * n_taus / max(SECTION_SIZE, (n_taus * p) ** 2))
+    n = len(problem.X)
+    count = math.ceil(n * len(problem.taus) / section_size(problem))
     if problem.starts is None:
         sections = np.array_split(np.arange(n), count)
     else:

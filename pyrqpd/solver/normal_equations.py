@@ -63,9 +63,9 @@ class NormalEquations:
         if matrix.shape[1] > _SMALL_SYSTEM:
             self._factors = [_cholesky(*pair) for pair in zip(matrix, size, strict=True)]
 
-    def solve(self, parts: list[Floats]) -> np.ndarray:
-        """The slopes, member by tau by column, for the sections' reduced right-hand sides."""
-        reduced = sum(parts[1:], parts[0]).reshape(self._matrix.shape[:2])
+    def solve(self, side: Floats) -> np.ndarray:
+        """The slopes, member by tau by column, for the sum of the sections' reduced right-hand sides."""
+        reduced = side.reshape(self._matrix.shape[:2])
         if self._factors is None:
             return np.linalg.solve(self._matrix, reduced[..., None]).reshape(self._size.shape)
         pairs = zip(self._factors, reduced, strict=True)

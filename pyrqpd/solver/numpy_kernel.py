@@ -92,9 +92,9 @@ def _start(problem: Problem, batch: Batch, small: float, sections: list[Section]
     exact_fit = np.where(size > 0, rules.EXACT_FIT * size, 1.0)
     if batch.start is None:
         system = NormalEquations(len(batch), len(problem.taus), problem.X.shape[1])
-        sides = [section.least_squares(system) for section in sections]
+        side = _total(section.least_squares(system) for section in sections)
         system.factor()
-        beta = system.solve(sides)
+        beta = system.solve(side)
         alphas = (section.effects.given(beta) for section in sections)
     else:
         slopes, effects = batch.start
@@ -117,9 +117,9 @@ def _start(problem: Problem, batch: Batch, small: float, sections: list[Section]
 def _iterate(state: _State, sections: list[Section], *, first: bool) -> None:
     """One predictor-corrector step, in place."""
     system = NormalEquations(*state.beta.shape)
-    sides = [section.weigh(system) for section in sections]
+    side = _total(section.weigh(system) for section in sections)
     system.factor()
-    beta = system.solve(sides)
+    beta = system.solve(side)
     *falls, first_orders, second_orders = zip(
         *(one.predict(beta, first=first) for one in sections), strict=True
     )
@@ -130,7 +130,7 @@ def _iterate(state: _State, sections: list[Section], *, first: bool) -> None:
         + primal * dual * _total(second_orders)
     )
     mu = state.gap * (np.maximum(gap, 0) / state.gap) ** 3 / (2 * sum(section.n_rows for section in sections))
-    beta = system.solve([section.centre(mu) for section in sections])
+    beta = system.solve(_total(section.centre(mu) for section in sections))
     primal, dual = map(_step_length, zip(*(section.correct(beta) for section in sections), strict=True))
     state.gap = _total(section.move(primal, dual) for section in sections)
     state.beta += dual[:, None, None] * beta
