@@ -13,9 +13,9 @@ from pyrqpd.errors import (
     PyrqpdWarning,
 )
 from pyrqpd.fitting import rqpd, select_lambda
+from pyrqpd.inference.covariance.analytic import Analytic
+from pyrqpd.inference.covariance.sandwich import Kernel
 from pyrqpd.inference.density import akj
-from pyrqpd.inference.formulas.analytic import Analytic
-from pyrqpd.inference.formulas.sandwich import Kernel
 from pyrqpd.inference.schemes.reweighting import Pairs, Weighted
 from pyrqpd.inference.schemes.wild import Wild
 from pyrqpd.options import panel, sfn_control
@@ -25,9 +25,10 @@ from pyrqpd.results.table import Table, table
 from pyrqpd.simulate import simulate_panel, true_slope
 from pyrqpd.system import migration as _migration
 from pyrqpd.system.saved import load_saved as load_saved
+from pyrqpd.system.version import VERSION as _VERSION
 from rcompat.formula import FormulaError
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 _migration.install()
 
 __all__ = [

@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pyrqpd import options
+from pyrqpd.cautions import warn
 from pyrqpd.data.design import INTERCEPT, Design
 from pyrqpd.errors import DataError
-from pyrqpd.estimators import ESTIMATORS
-from pyrqpd.estimators.base import Estimate, Model
+from pyrqpd.estimators import ESTIMATORS, identification
+from pyrqpd.estimators.estimate import Estimate, fit_model
 from pyrqpd.inference.bootstrap import Run, bootstrap
 from pyrqpd.inference.corrections import Plain
+from pyrqpd.inference.diagnostics import collection, fits
 from pyrqpd.inference.schemes import Scheme, as_scheme
 from pyrqpd.options import Panel
 from pyrqpd.solver import backends
@@ -64,14 +66,14 @@ def rqpd_fit_pfe(
     [2.0, 1.0, 11.0]
     """
     panel = options.panel("pfe", taus, tauw, options.check_number("lambda_", lambda_))
-    return _result(_model(X, Z, y, None, panel, control, backend).fit())
+    return _result(_fit(X, Z, y, None, panel, control, backend))
 
 
 def rqpd_fit_cre(
     X: Any, Z: Any, y: ArrayLike, taus: ArrayLike, control: Control = None, *, backend: str = "auto"
 ) -> ArrayFit:
     """Fit correlated random effects: at each tau, a quantile regression on `X` and the columns `Z`."""
-    return _result(_model(X, Z, y, None, options.panel("cre", taus), control, backend).fit())
+    return _result(_fit(X, Z, y, None, options.panel("cre", taus), control, backend))
 
 
 def boot_rqpd(
@@ -94,12 +96,9 @@ def boot_rqpd(
     scheme's `cluster` must be a vector. Under the pairs scheme, the effects of units not drawn are NaN.
     """
     options.check_number("The panel's lambda_", options.check_panel(panel).lambda_)
-    if not ESTIMATORS[panel.method].in_rqpd:
-        raise ValueError(
-            f"boot_rqpd does not apply to method={panel.method!r}. Use the fit's summary().draws."
-        )
+    ESTIMATORS[panel.method].traits.require("boot_rqpd")
     run, scheme = Run(options.check_count("R", R, 2), rng, n_jobs), as_scheme(bsmethod)
-    estimate = _model(X, Z, y, ids, panel, control, backend).fit()
+    estimate = _fit(X, Z, y, ids, panel, control, backend)
     position = estimate.model.design.position
 
     def column(values: object) -> np.ndarray:
@@ -109,7 +108,9 @@ def boot_rqpd(
             )
         return np.asarray(values)[position]
 
-    return bootstrap(estimate, scheme, column, Plain(with_effects=True), run).replicates.draws
+    found = bootstrap(estimate, scheme, column, Plain(with_effects=True), run)
+    warn(*collection.of_bootstrap(found))
+    return found.replicates.draws
 
 
 def _result(estimate: Estimate) -> ArrayFit:
@@ -118,9 +119,9 @@ def _result(estimate: Estimate) -> ArrayFit:
     return ArrayFit(coefficients, estimate.stacked_residuals(), estimate.objective, *status)
 
 
-def _model(
+def _fit(
     X: Any, Z: Any, y: ArrayLike, ids: ArrayLike | None, panel: Panel, control: Control, backend: str
-) -> Model:
+) -> Estimate:
     backends.check(backend)
     response = _matrix(y, "y", None)
     if response.shape[1] != 1 or not len(response):
@@ -145,8 +146,10 @@ def _model(
     arrays = response[order, 0], np.asfortranarray(matrix[order])
     design = Design(*arrays, tuple(names), "y", starts, units, units, pd.RangeIndex(n), order)
     model = ESTIMATORS[panel.method](design, panel, options.as_control(control), backend)
-    model.check()
-    return model
+    identification.check(model)
+    estimate = fit_model(model)
+    warn(*fits.convergence(estimate))
+    return estimate
 
 
 def _matrix(values: Any, name: str, n_rows: int | None) -> Floats:

@@ -1,8 +1,5 @@
 """The errors and warnings that pyrqpd raises."""
 
-import warnings
-from inspect import currentframe
-
 
 class DataError(ValueError):
     """The data cannot support the model as it is written."""
@@ -15,6 +12,9 @@ class CheckpointError(ValueError):
 class PyrqpdWarning(UserWarning):
     """Base class of every warning from pyrqpd."""
 
+    #: The caution's stable code, which also ends the message.
+    code: str = ""
+
 
 class ConvergenceWarning(PyrqpdWarning):
     """The solver stopped before it reached the optimum."""
@@ -26,11 +26,3 @@ class ModelWarning(PyrqpdWarning):
 
 class DataWarning(PyrqpdWarning):
     """The data were used as given, but look mistaken."""
-
-
-def warn(message: str, category: type[PyrqpdWarning]) -> None:
-    """Issue a warning that points at the first line outside this package."""
-    frame, level = currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "pyrqpd":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

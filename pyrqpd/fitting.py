@@ -10,12 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyrqpd import options
+from pyrqpd.cautions import recording, warn
 from pyrqpd.data import Recipe, caller_scope, prepare
 from pyrqpd.data.parts import has_instruments
-from pyrqpd.errors import ModelWarning, warn
-from pyrqpd.estimators import ESTIMATORS, cross_validation
+from pyrqpd.estimators import ESTIMATORS, cross_validation, identification
 from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.estimate import fit_model
 from pyrqpd.estimators.instrumented import Instrumented
+from pyrqpd.inference.diagnostics import collection
 from pyrqpd.options import Panel
 from pyrqpd.results.fit import Fit
 from pyrqpd.results.lambda_selection import LambdaSelection
@@ -88,18 +90,19 @@ def rqpd(
     """
     generator = None if rng is None else as_generator(rng)
     reading = dict(na_action=na_action, subset=subset, contrasts=contrasts, weights=weights, time=time)
-    model, recipe = _build(formula, panel, data, control, backend, caller_scope(), reading)
-    selection, searched = None, model
-    if panel.lambda_ == "cv":
-        selection = LambdaSelection(*cross_validation.choose_lambda(model, rng=generator))
-        chosen = replace(model, panel=replace(model.panel, lambda_=selection.lambda_))
-        model = chosen if selection.lambda_ else cross_validation.unpenalized(model)
-    model = _instrumented(model, iv_grid)
-    estimate = model.fit()
-    if selection is not None and model.design.endogenous is None:
-        estimate = cross_validation.with_rivals(estimate, searched, selection.path)
-    for message in model.cautions(estimate):
-        warn(message, ModelWarning)
+    scope, selection = caller_scope(), None
+    with recording() as recorded:
+        searched, recipe = _build(formula, panel, data, control, backend, scope, reading)
+        model = searched
+        if panel.lambda_ == "cv":
+            selection = LambdaSelection(*cross_validation.choose_lambda(searched, rng=generator))
+            chosen = replace(searched, panel=replace(searched.panel, lambda_=selection.lambda_))
+            model = chosen if selection.lambda_ else cross_validation.unpenalized(searched)
+        model = _instrumented(model, iv_grid)
+        estimate = replace(fit_model(model), recorded=tuple(recorded))
+        if selection is not None and model.design.endogenous is None:
+            estimate = cross_validation.with_rivals(estimate, searched, selection.path)
+        warn(*collection.of_fit(estimate))  # those that are recorded already are not repeated
     return Fit(_call(recipe.formula, panel, model), estimate, recipe, selection)
 
 
@@ -141,7 +144,7 @@ def select_lambda(
     >>> found.upper_bound, len(found.path)
     (5.0, 25)
     """
-    ESTIMATORS[options.check_panel(panel).method].require("select_lambda")
+    ESTIMATORS[options.check_panel(panel).method].traits.require("select_lambda")
     reading = dict(na_action=na_action, subset=subset, contrasts=contrasts, weights=weights, time=time)
     model, _ = _build(formula, replace(panel, lambda_="cv"), data, control, backend, caller_scope(), reading)
     return LambdaSelection(*cross_validation.choose_lambda(model, folds, grid, rng))
@@ -160,15 +163,17 @@ def _build(
     limits = options.as_control(control)
     backends.check(backend)
     estimator = ESTIMATORS[panel.method]
+    if panel.lambda_ not in (0, _DEFAULT_PANEL.lambda_):
+        estimator.traits.require("lambda")
     alone = replace(panel, joint=False) if has_instruments(formula) else panel
     design, recipe = prepare(formula, data, scope=scope, **estimator.reading(alone), **reading)
     if design.endogenous is not None:
-        estimator.require("instruments")
+        estimator.traits.require("instruments")
         panel = alone
     numeric = replace(panel, lambda_=design.mean_weight) if panel.lambda_ == "cv" else panel
     model = estimator.of(design, numeric, limits, backend)
     check_fit(model.problems, backend, limits)
-    model.check()
+    identification.check(model)
     return model, recipe
 
 
@@ -182,7 +187,7 @@ def _instrumented(model: Model, grid: ArrayLike | None) -> Model:
     if values is not None and not 3 <= len(values) <= _MOST_TRIALS:
         raise ValueError(f"iv_grid needs 3 to {_MOST_TRIALS:,} different values; got {len(values):,}.")
     model = Instrumented(model.design, model.panel, model.control, model.backend, values)
-    model.check()
+    identification.check(model)
     return model
 
 
@@ -197,9 +202,13 @@ def _call(formula: str, panel: Panel, model: Model) -> str:
     )
     remarks = [f"lambda_={model.panel.lambda_:.4g}"] if panel.lambda_ == "cv" else []
     if lone := model.design.n_singletons:
-        remarks.append(f"{lone} singleton{'s' * (lone > 1)} dropped")
+        remarks.append(f"{_counted(lone, 'singleton')} dropped")
     if dropped := model.design.n_dropped - lone:
         cause = "missing values" if model.design.weights is None else "missing values or zero weights"
-        remarks.append(f"{dropped} row{'s' * (dropped > 1)} dropped for {cause}")
+        remarks.append(f"{_counted(dropped, 'row')} dropped for {cause}")
     remarks += [f"{name} is ordered and has polynomial contrasts" for name in model.design.polynomial]
     return f"rqpd({formula!r}, panel({listed}))" + (f"  # {'; '.join(remarks)}" if remarks else "")
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

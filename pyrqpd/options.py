@@ -14,7 +14,7 @@ from typing import Any, Literal, ParamSpec, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyrqpd.errors import ModelWarning, warn
+from pyrqpd.cautions import Caution, warn
 from pyrqpd.solver.problem import Limits
 from pyrqpd.system import saved
 from rcompat.printing import as_character
@@ -123,7 +123,7 @@ def panel(
     elif method != "pfe":
         raise ValueError(f"lambda_='cv' needs method='pfe': method={method!r} has no penalty.")
     flags = check_flag("joint", joint), check_flag("tau_intercepts", tau_intercepts)
-    if method in ("pooled", "canay", "mm") and lambda_ not in (0, 1):
+    if method not in ("pfe", "cre") and lambda_ not in (0, 1):
         raise ValueError(f"lambda_ does not apply to method={method!r}, which has no penalty. Leave it out.")
     is_spare = method != "pfe" and tauw is not None and np.size(tauw) != len(quantiles)  # R ignores it there
     weights = _check_tauw(None if is_spare else tauw, len(quantiles))
@@ -207,9 +207,11 @@ def check_level(level: float) -> float:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
     if level <= 0.2:
         warn(
-            f"level is the coverage, so this is a {level:.0%} interval. For {1 - level:.0%}, use "
-            f"{1 - level:g}.",
-            ModelWarning,
+            Caution(
+                "low-level",
+                f"level is the coverage, so this is a {level:.0%} interval. For {1 - level:.0%}, use "
+                f"{1 - level:g}.",
+            )
         )
     return level
 

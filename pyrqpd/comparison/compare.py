@@ -50,7 +50,7 @@ def compare_with_r(fit: Fit, *, engine: str = "auto") -> Comparison:
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"compare_with_r needs the result of rqpd(); got {type(fit).__name__}.")
-    fit._estimate.model.require("compare_with_r")
+    fit._estimate.model.traits.require("compare_with_r")
     request = build_request(fit, check_choice("engine", engine, ("auto", "rqpd", "quantreg")))
     session.require("quantreg", *["rqpd"] * (engine == "rqpd"))
     reason = f"engine={engine!r} was asked for"
@@ -75,7 +75,7 @@ def compare_with_r(fit: Fit, *, engine: str = "auto") -> Comparison:
         tolerance,
         pd.Series([fit.it, int(found["it"][0])], _SIDES),
         (note, *_remarks(fit, found)),
-        fit._estimate.model.effect_names,
+        fit._estimate.effect_names,
     )
 
 

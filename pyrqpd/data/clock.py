@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pyrqpd.errors import DataError, DataWarning, warn
+from pyrqpd.cautions import Caution, warn
+from pyrqpd.errors import DataError
 from pyrqpd.system import saved
 from rcompat.formula.errors import some
 from rcompat.formula.levels import as_factor, locate, used_levels
@@ -182,10 +183,13 @@ def check_spacing(time: Value) -> None:
         if len(set(steps)) > 1 and steps.min() > 0:
             after = steps.argmax()
             warn(
-                f"Lags take the categories of {time.name} as neighbours, also "
-                f"{some(time.labels[after : after + 2])}. If periods lie between those, give time= as "
-                "numbers; read a Stata file with convert_categoricals=False.",
-                DataWarning,
+                Caution(
+                    "period-gaps",
+                    f"Lags take the categories of {time.name} as neighbours, also "
+                    f"{some(time.labels[after : after + 2])}. If periods lie between those, give time= as "
+                    "numbers; read a Stata file with convert_categoricals=False.",
+                    (time.name,),
+                )
             )
 
 

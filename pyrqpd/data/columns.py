@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pyrqpd.cautions import Caution, warn
 from pyrqpd.data.cre import Correlated
 from pyrqpd.data.design import INTERCEPT
 from pyrqpd.data.labels import refuse_numbers_as_text, warn_about_baseline, warn_about_labels
 from pyrqpd.data.parts import Parts
-from pyrqpd.errors import DataError, DataWarning, warn
+from pyrqpd.errors import DataError
 from pyrqpd.solver.problem import Matrix
 from pyrqpd.solver.wide.matrix import WIDE
 from pyrqpd.system import saved
@@ -137,10 +138,13 @@ def polynomial_columns(nodes: Iterable[Node], layout: Layout, contrasts: Mapping
     for name in found:
         if (levels := parts[name].levels) is not None and len(levels) == 2 and levels.dtype.kind == "O":
             warn(
-                f"{name} is an ordered category, as read_stata makes of value labels, so {name}.L is its "
-                f"effect over the square root of 2. For the effect, write factor({name}, ordered = FALSE), "
-                "or read the file with order_categoricals=False.",
-                DataWarning,
+                Caution(
+                    "ordered-factor",
+                    f"{name} is an ordered category, as read_stata makes of value labels, so {name}.L is "
+                    f"its effect over the square root of 2. For the effect, write factor({name}, ordered = "
+                    "FALSE), or read the file with order_categoricals=False.",
+                    (name,),
+                )
             )
     return found
 

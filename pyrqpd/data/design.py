@@ -71,6 +71,11 @@ class Design:
         """The number of rows of each unit."""
         return np.diff(self.starts)
 
+    @cached_property
+    def typical_length(self) -> float:
+        """The length of the unit that holds the median degree of freedom within units."""
+        return float(np.quantile(self.sizes, 0.5, method="inverted_cdf", weights=self.sizes - 1 + 1e-9))
+
     @property
     def unit_of_row(self) -> NDArray[np.intp]:
         """The number of each row's unit."""

@@ -8,7 +8,8 @@ from collections import Counter
 
 import numpy as np
 
-from pyrqpd.errors import DataError, DataWarning, warn
+from pyrqpd.cautions import Caution, warn
+from pyrqpd.errors import DataError
 from rcompat.formula.errors import some
 from rcompat.formula.levels import keep_levels, used_levels
 from rcompat.formula.values import Factor, Rows, read_number
@@ -87,10 +88,13 @@ def warn_about_baseline(factor: Factor, rows: Rows) -> None:
     labels = [factor.labels[i] for i in used_levels(factor, rows).tolist()]
     if factor.is_text and len(labels) > 1 and _plain(first := english_order(labels)[0]) != _plain(labels[0]):
         warn(
-            f"The baseline of {factor.name} is {labels[0]!r} here, and {first!r} in R with an English "
-            f"locale. To choose, write relevel({factor.name}, {first!r}), or make the column a "
-            "pandas.Categorical.",
-            DataWarning,
+            Caution(
+                "baseline",
+                f"The baseline of {factor.name} is {labels[0]!r} here, and {first!r} in R with an English "
+                f"locale. To choose, write relevel({factor.name}, {first!r}), or make the column a "
+                "pandas.Categorical.",
+                (factor.name,),
+            )
         )
 
 
@@ -121,13 +125,21 @@ def warn_about_labels(factor: Factor, rows: Rows, noun: str) -> None:
             spellings.setdefault(key, []).append(label)
         alike = [some(group) for group in spellings.values() if len(group) > 1]
         warn(
-            f"{factor.name} has values that differ only by spaces or letter case: {'; '.join(alike[:5])}. "
-            f"They count as different {noun}. If they are the same, use .str.strip().str.lower().",
-            DataWarning,
+            Caution(
+                "alike-labels",
+                f"{factor.name} has values that differ only by spaces or letter case: "
+                f"{'; '.join(alike[:5])}. They count as different {noun}. If they are the same, use "
+                ".str.strip().str.lower().",
+                (factor.name,),
+            )
         )
     if markers := [label for key, label in zip(plain, labels, strict=True) if not key or key in _MISSING_IDS]:
         warn(
-            f"{factor.name} has values that may mean missing ({some(markers)}), and they count as {noun} of "
-            "their own. If they are missing, replace them with None or read the file with na_values=.",
-            DataWarning,
+            Caution(
+                "missing-label",
+                f"{factor.name} has values that may mean missing ({some(markers)}), and they count as "
+                f"{noun} of their own. If they are missing, replace them with None or read the file with "
+                "na_values=.",
+                (factor.name,),
+            )
         )

@@ -9,9 +9,9 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from pyrqpd.cautions import Caution, warn
 from pyrqpd.data.clock import check_spacing
 from pyrqpd.data.grouping import Times, check_unique_periods, sort_rows
-from pyrqpd.errors import DataWarning, warn
 from rcompat.formula import FormulaError
 from rcompat.formula.functions.arguments import Function, whole
 from rcompat.formula.levels import as_factor
@@ -54,10 +54,14 @@ class Lags:
             ids, (time, _) = self._timeline()
             when = as_factor(time)
             warn(
-                f"Lags are missing in {len(rows):,} of the rows because of gaps in {time.name}, such as for "
-                f"{ids.name} {ids.labels[ids.codes[rows[0]]]} at {when.labels[when.codes[rows[0]]]}. If the "
-                "periods are in fact neighbours, number them 1, 2, 3 and so on.",
-                DataWarning,
+                Caution(
+                    "period-gaps",
+                    f"Lags are missing in {len(rows):,} of the rows because of gaps in {time.name}, such as "
+                    f"for {ids.name} {ids.labels[ids.codes[rows[0]]]} at "
+                    f"{when.labels[when.codes[rows[0]]]}. If the periods are in fact neighbours, number "
+                    "them 1, 2, 3 and so on.",
+                    (time.name,),
+                )
             )
 
     def diff(self, x: Value, lag: Value | None = None) -> Value:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyrqpd.cautions import Caution, warn
 from pyrqpd.data.columns import (
     Columns,
     blaming_the_data,
@@ -35,7 +36,7 @@ from pyrqpd.data.variables import (
     usable_rows,
     without_singletons,
 )
-from pyrqpd.errors import DataError, DataWarning, warn
+from pyrqpd.errors import DataError
 from pyrqpd.solver.problem import Matrix
 from pyrqpd.solver.wide.matrix import each_column
 from pyrqpd.system import memory
@@ -177,9 +178,11 @@ def _check_units(variables: Variables, groups: Groups, chosen: Mask) -> None:
         )
     if (lone := np.count_nonzero(np.diff(groups.starts) == 1)) > 0.9 * len(groups.rows):
         warn(
-            f"{lone:,} of the {len(groups.rows):,} rows are alone in their unit of {variables.ids.name}. "
-            "After the bar, name the column that says which rows belong together, not a measurement.",
-            DataWarning,
+            Caution(
+                "singletons",
+                f"{lone:,} of the {len(groups.rows):,} rows are alone in their unit of {variables.ids.name}. "
+                "After the bar, name the column that says which rows belong together, not a measurement.",
+            )
         )
     if variables.ids.levels.dtype.kind == "O":  # all chosen rows, since a stray id has no lags and is dropped
         warn_about_labels(variables.ids, np.flatnonzero(chosen & ~variables.ids.missing()), "units")

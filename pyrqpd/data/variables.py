@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyrqpd.cautions import Caution, warn
 from pyrqpd.data.clock import Clock, find_clock
 from pyrqpd.data.columns import evaluate_columns
 from pyrqpd.data.grouping import Times
@@ -16,7 +17,7 @@ from pyrqpd.data.labels import blanks_as_missing
 from pyrqpd.data.lags import Lags, Timeline
 from pyrqpd.data.lookup import Source, UnknownVariableError, row_vector
 from pyrqpd.data.parts import Parts
-from pyrqpd.errors import DataError, DataWarning, warn
+from pyrqpd.errors import DataError
 from rcompat.formula import Evaluator, FormulaError, Memory, OperandError, parse_query
 from rcompat.formula.errors import some
 from rcompat.formula.faults import truly_missing
@@ -92,9 +93,12 @@ def _as_ids(value: Value) -> Factor:
         largest = np.abs(ids.levels.to_numpy()).max()
         if largest > 2.0 ** (np.finfo(value.data.dtype).nmant + 1):
             warn(
-                f"The id {value.name} is stored as {value.data.dtype}, which cannot tell ids as large as "
-                f"{largest:.3g} apart, so units may have merged. Read it as integers or text.",
-                DataWarning,
+                Caution(
+                    "id-precision",
+                    f"The id {value.name} is stored as {value.data.dtype}, which cannot tell ids as large as "
+                    f"{largest:.3g} apart, so units may have merged. Read it as integers or text.",
+                    (value.name,),
+                )
             )
     return ids
 
@@ -190,7 +194,13 @@ def warn_about_missing_ids(ids: Factor, chosen: Mask, index: pd.Index) -> None:
     """A missing id is more often a failed merge than a fact."""
     missing = ids.missing() & chosen
     if missing.any():
-        warn(f"The id {ids.name} is missing {where(missing, index)}. Those rows are dropped.", DataWarning)
+        warn(
+            Caution(
+                "missing-id",
+                f"The id {ids.name} is missing {where(missing, index)}. Those rows are dropped.",
+                (ids.name,),
+            )
+        )
 
 
 def refuse_undefined(value: Value, rows: Mask, index: pd.Index) -> None:

@@ -11,7 +11,7 @@ from itertools import groupby
 
 import pandas as pd
 
-from pyrqpd.errors import PyrqpdWarning, warn
+from pyrqpd.cautions import Caution, warn
 
 #: More columns than this go in blocks, one below another.
 _MOST_COLUMNS = 10
@@ -101,9 +101,11 @@ def table(cells: pd.DataFrame, notes: str, caption: str | None, label: str | Non
     ]
     if foreign := sorted({sign for line in lines for sign in line if not sign.isascii()}):
         warn(
-            f"pdflatex cannot print {' '.join(foreign[:10])} by itself. Rename those entries with labels=, "
-            "or compile with XeLaTeX and a font that has them.",
-            PyrqpdWarning,
+            Caution(
+                "latex-characters",
+                f"pdflatex cannot print {' '.join(foreign[:10])} by itself. Rename those entries with "
+                "labels=, or compile with XeLaTeX and a font that has them.",
+            )
         )
     return "\n".join(lines) + "\n"
 

@@ -12,10 +12,10 @@ from typing import Any
 
 import pandas as pd
 
+from pyrqpd.cautions import Caution, warn
 from pyrqpd.display import latex
 from pyrqpd.display.tables import Column, Exhibit
 from pyrqpd.display.text import plain
-from pyrqpd.errors import PyrqpdWarning, warn
 from pyrqpd.system.extras import require
 
 #: The options of `maketables.ETable` that reach it unchanged, then those that are read here.
@@ -160,7 +160,13 @@ def _rows(exhibits: Sequence[Exhibit], options: Mapping[str, Any]) -> list[str]:
     if not (found := [name for name in dict.fromkeys(kept) if name not in dropped]):
         raise ValueError(f"No coefficient is left for the table. Name some with keep=, from: {known}.")
     if missing := [key for key in keep if not matches(key)]:
-        warn(f"keep= names {missing}, which the table lacks. It has: {known}.", PyrqpdWarning)
+        warn(
+            Caution(
+                "unknown-term",
+                f"keep= names {missing}, which the table lacks. It has: {known}.",
+                tuple(missing),
+            )
+        )
     return found
 
 

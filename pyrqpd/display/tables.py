@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pyrqpd.display import latex
 from pyrqpd.system import saved
@@ -65,6 +66,14 @@ class Exhibit:
     #: The factors after the id, and the rows that they make.
     factors: list[str]
     dummies: list[str]
+
+
+def coefficients(values: np.ndarray, errors: np.ndarray, names: pd.Index, df: float) -> pd.DataFrame:
+    """R's coefficient table, with two-sided p-values from the t law."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = values / errors
+    p = 2 * special.stdtr(df if df > 0 else np.nan, -np.abs(t))
+    return pd.DataFrame({"Value": values, "Std. Error": errors, "t value": t, "Pr(>|t|)": p}, index=names)
 
 
 def tidy(table: pd.DataFrame, bounds: np.ndarray) -> pd.DataFrame:

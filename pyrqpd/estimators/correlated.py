@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any
 
-from pyrqpd.estimators.base import Model, only_moments
+from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.traits import Effects, Traits
 from pyrqpd.options import Panel
 from pyrqpd.system import saved
 
@@ -13,17 +14,19 @@ from pyrqpd.system import saved
 class CorrelatedEffects(Model):
     """``method="cre"``. The design holds the unit means or period values, and there are no effects."""
 
-    in_rqpd, title = True, "CRE"
-    refusals: ClassVar[dict[str, str]] = {
-        **only_moments("method='cre'"),
-        "debias": "debias= removes the bias of estimated unit effects, and method='cre' has none.",
-        "leave-one-out": "correction='leave-one-out' is about unit effects, and method='cre' has none.",
-        "threshold": "Wild(threshold=) sets small unit effects to zero, and method='cre' has none.",
-        "plot_effects": "method='cre' has no unit effects. summary().plot() shows its CRE terms.",
-        "select_lambda": "select_lambda needs method='pfe': correlated random effects have no penalty.",
-        "observed": "observed= estimates unit effects, so it needs method='pfe' and effects=True. With "
-        "method='cre', an unseen unit takes its CRE columns from its rows in newdata.",
-    }
+    title = "CRE"
+    traits = Traits(
+        "method='cre'",
+        Effects.NONE,
+        # R takes a lambda here and ignores it, so scripts pass one.
+        supports={"wxy", "pairs", "wild", "kernel", "studentized", "lambda", "compare_with_r", "boot_rqpd"},
+        advice={
+            "plot_effects": "It has no unit effects. summary().plot() shows its CRE terms.",
+            "select_lambda": "It needs method='pfe': correlated random effects have no penalty.",
+            "observed": "It needs method='pfe'. Here an unseen unit takes its CRE columns from its rows in "
+            "newdata.",
+        },
+    )
 
     @staticmethod
     def reading(panel: Panel) -> dict[str, Any]:

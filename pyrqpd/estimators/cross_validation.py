@@ -8,9 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pyrqpd.cautions import Caution, warn
 from pyrqpd.data.design import Design
-from pyrqpd.errors import ConvergenceWarning, DataError, warn
-from pyrqpd.estimators.base import Estimate, Model, Sample
+from pyrqpd.errors import DataError
+from pyrqpd.estimators.base import Model, for_solves
+from pyrqpd.estimators.estimate import Estimate
+from pyrqpd.estimators.identification import unidentified
+from pyrqpd.estimators.samples import Sample
 from pyrqpd.options import check_count, check_numbers
 from pyrqpd.solver import rules
 from pyrqpd.solver.backends import numpy_seconds
@@ -157,7 +161,10 @@ def _search(folds: _Folds, grid: Floats, mass: Floats, *, coarse: bool) -> Float
                 progress.advance()
     if not folds.converged:
         warn(
-            "Some cross-validation fits did not converge. Raise maxiter in sfn_control().", ConvergenceWarning
+            Caution(
+                "not-converged",
+                "Some cross-validation fits did not converge. Raise maxiter in sfn_control().",
+            )
         )
     return losses
 
@@ -182,7 +189,7 @@ class _Folds:
         """On the rows of one fold."""
         found = np.full(len(lambdas), np.nan)
         for model, chosen in ((self._penalized, lambdas > 0), (self._free, lambdas == 0)):
-            if chosen.any() and not (model is self._free and model.unidentified()):
+            if chosen.any() and not (model is self._free and unidentified(model)):
                 found[chosen], fine = _score(
                     model, self._fold == number, lambdas[chosen], solves, self._scale
                 )
@@ -199,11 +206,11 @@ def unpenalized(model: Model) -> Model:
 def _score(model: Model, held: np.ndarray, lambdas: Floats, solves: int, scale: float) -> tuple[Floats, bool]:
     design, taus = model.design, np.array(model.panel.taus)[:, None]
     training = replace(model, design=design.take(~held))
-    columns = np.delete(np.arange(len(design.columns)), training.unidentified())
+    columns = np.delete(np.arange(len(design.columns)), unidentified(training))
     if len(columns) < len(design.columns):  # say, a rare level that only held-out rows have
         training = replace(model, design=training.design.with_columns(columns))
     penalties = np.outer(lambdas, np.ones(len(design.sizes)))
-    found = training.for_solves(solves).solve(Sample(scale * training.design.y[None, None], None, penalties))
+    found = for_solves(training, solves).solve(Sample(scale * training.design.y[None, None], None, penalties))
     X, y, unit = design.X[held][:, columns], scale * design.y[held], design.unit_of_row[held]
     weights = np.ones(len(y)) if design.weights is None else design.weights[held]
     tauw, step = np.array(model.panel.tauw), max(1, _PIECE_SIZE // (len(y) * len(taus)))

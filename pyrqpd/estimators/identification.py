@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pyrqpd.errors import DataError
+from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.samples import Sample
+from pyrqpd.estimators.traits import Effects
+from pyrqpd.solver.absorption import Absorber
 from pyrqpd.solver.basis import (
     add_by_unit,
     centred_pieces,
@@ -21,14 +24,93 @@ from pyrqpd.solver.basis import (
 from pyrqpd.solver.problem import Floats, Problem
 from pyrqpd.solver.wide.matrix import dense, squares
 
-if TYPE_CHECKING:
-    from pyrqpd.estimators.base import Model, Sample
-
 #: Variation within units below this share of a column's size is rounding.
 _ROUNDING = 1e-11
 #: A direction is lost if less than this share of its variation is left.
 _LOST = 1e-6
+#: Further factors absorb a column if they leave less than this share of its spread.
+_ABSORBED = 1e-8
 _SCREEN_SIZE = 200_000
+
+
+def check(model: Model) -> None:
+    """Refuse a model whose coefficients the data do not identify, and then what its estimator refuses."""
+    design = model.design
+    if model.traits.effects is Effects.LEAST_SQUARES:
+        check_varies_within(model)
+    elif effects_are_unpenalized(model):
+        check_size(model, len(design.sizes) - design.has_intercept)
+        _check_free_effects(model)
+    else:
+        check_size(model)
+        if not design.columns and not model.has_effects:
+            raise DataError("The model has no coefficients. Add a term or the intercept to the formula.")
+        check_not_collinear(model)
+    if lost := [design.columns[j] for j in absorbed_by_factors(model, np.ones(len(design.y)))]:
+        raise DataError(
+            f"With {model.traits.name}, the effects of the factors after the id absorb {listed(lost)}. "
+            "Remove those columns."
+        )
+    model.check()
+
+
+def effects_are_unpenalized(model: Model) -> bool:
+    """Whether the effects absorb all that is constant within units."""
+    return model.has_effects and not model.penalty
+
+
+def unidentified(model: Model) -> list[int]:
+    """Columns to leave out so that the rest can be estimated."""
+    lost = {*collinear_columns(model), *absorbed_by_factors(model, np.ones(len(model.design.y)))}
+    return sorted(lost | _absorbed_slopes(model).keys())
+
+
+def determines(model: Model, sample: Sample) -> NDArray[np.bool_]:
+    """Whether each member of a sample identifies every coefficient."""
+    found = _is_determined(model, sample, within=effects_are_unpenalized(model))
+    if model.design.factors and sample.unit_weights is not None:
+        members = sample.members(model.design)
+        found &= [bool(weights.all()) or not absorbed_by_factors(model, weights) for _, weights in members]
+    return found
+
+
+def absorbed_by_factors(model: Model, weights: Floats) -> list[int]:
+    """The columns that the further factors, with the units and the earlier columns, leave nothing of."""
+    design = model.design
+    if not design.factors:
+        return []
+    X = design.X[:, 1:]
+    within = Absorber(design.starts, design.factors, weights).residuals(X.T) * np.sqrt(weights)
+    left = np.abs(triangle(within.T).diagonal()) / np.sqrt(weights.sum())
+    return (1 + np.flatnonzero(left <= _ABSORBED * X.std(axis=0))).tolist()
+
+
+def _absorbed_slopes(model: Model) -> dict[int, list[int]]:
+    found = absorbed_columns(model) if effects_are_unpenalized(model) else {}
+    return {j: others for j, others in found.items() if j >= model.design.has_intercept}
+
+
+def _check_free_effects(model: Model) -> None:
+    design = model.design
+    if constant := unit_level_columns(model):
+        raise DataError(
+            f"With lambda_=0, a column that does not vary within units is absorbed by the effects: "
+            f"{listed([design.columns[j] for j in constant])}. Remove it, or use lambda_ > 0 or "
+            "method='cre'."
+        )
+    check_not_collinear(model)
+    if absorbed := _absorbed_slopes(model):
+        hint = rounding_hint(model, absorbed)
+        if design.is_wide and min(absorbed) not in design.full_columns:
+            hint += (
+                " Dummies are collinear where no unit links two groups of a factor's levels. With "
+                "lambda_=0.01, the slopes are then all but unpenalized."
+            )
+        raise DataError(
+            "With lambda_=0, these columns are collinear within units, and so absorbed by the effects: "
+            f"{causes(absorbed, design.columns)}. Remove one column from each such set, or use "
+            f"lambda_ > 0.{hint}"
+        )
 
 
 def unit_level_columns(model: Model) -> list[int]:
@@ -169,14 +251,14 @@ def causes(dependent: dict[int, list[int]], columns: tuple[str, ...]) -> str:
     return "; ".join(found[:5]) + (f"; and {len(found) - 5} more" if len(found) > 5 else "")
 
 
-def listed(names: list[str], most: int = 10) -> str:
+def listed(names: Sequence[str], most: int = 10) -> str:
     """Names for a message, cut short if they are many."""
     return ", ".join(map(repr, names[:most])) + (
         f" and {len(names) - most} more" if len(names) > most else ""
     )
 
 
-def is_determined(model: Model, sample: Sample, *, within: bool = False) -> NDArray[np.bool_]:
+def _is_determined(model: Model, sample: Sample, *, within: bool) -> NDArray[np.bool_]:
     """Whether each member, which may leave units out, determines every coefficient, if asked from `within`
     units alone. The leading rows settle most members; the others are judged on all rows.
     """

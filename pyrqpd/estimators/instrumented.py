@@ -9,20 +9,20 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pyrqpd.cautions import Caution
 from pyrqpd.errors import DataError
 from pyrqpd.estimators import identification
-from pyrqpd.estimators.base import Coefficients, Estimate, Sample, only_moments, refusing
 from pyrqpd.estimators.penalized import PenalizedEffects
+from pyrqpd.estimators.samples import Coefficients, Sample
+from pyrqpd.estimators.traits import Effects, Traits
 from pyrqpd.solver.absorption import Absorber, least_squares
 from pyrqpd.solver.problem import Floats
 from pyrqpd.system import blas, saved
 
-_NAME = "a model with instruments"
 #: A round of the search tries so many values. The first spans this many standard errors on each side.
 _POINTS, _SPAN = 7, 6.0
 #: The search narrows until its span is below this many standard errors, in at most so many rounds.
@@ -50,13 +50,17 @@ class Instrumented(PenalizedEffects):
 
     #: The user's trial values, in rising order.
     grid: Floats | None = None
-    solves, in_rqpd = 3 * _POINTS, False
-    refusals: ClassVar[dict[str, str]] = {
-        **only_moments(_NAME),
-        **refusing(_NAME, "Use bsmethod='pairs', or fit.iv_search.conf_int().", "wild", "kernel"),
-        **refusing(_NAME, "Its simulations and halves take the regressors as exogenous.", "debias"),
-        **refusing(_NAME, "R's rqpd has no instruments.", "compare_with_r"),
-    }
+    traits = Traits(
+        "a model with instruments",
+        Effects.QUANTILE,
+        supports={"wxy", "pairs", "lambda", "plot_effects", "observed"},
+        advice={
+            **dict.fromkeys(["wild", "kernel"], "Use bsmethod='pairs', or fit.iv_search.conf_int()."),
+            **dict.fromkeys(["simulation", "jackknife"], "It takes the regressors as exogenous."),
+            "compare_with_r": "R's rqpd has no instruments.",
+        },
+        solves=3 * _POINTS,
+    )
 
     @property
     def endogenous(self) -> int:
@@ -131,21 +135,22 @@ class Instrumented(PenalizedEffects):
                 f"{identification.listed(lost)}. Choose others."
             )
 
-    def cautions(self, estimate: Estimate) -> Iterator[str]:
-        yield from super().cautions(estimate)
+    def cautions(self, extra: dict[str, Floats]) -> Iterator[Caution]:
+        yield from super().cautions(extra)
         if (strength := self.first_stage.strength) < _WEAK:
-            yield (
+            yield Caution(
+                "weak-instruments",
                 f"The instruments are weak: their first-stage F is {strength:.1f}. The estimate and its "
-                "standard error are unreliable; report fit.iv_search.conf_int(), which holds regardless."
+                "standard error are unreliable; report fit.iv_search.conf_int(), which holds regardless.",
             )
-        if (edge := np.array(self.panel.taus)[(estimate.extra or {})["at_edge"] > 0]).size:
+        if (edge := np.array(self.panel.taus)[extra["at_edge"] > 0]).size:
             remedy = (
                 "The instruments may be irrelevant" if self.grid is None else "Widen iv_grid, or leave it out"
             )
-            yield (f"At tau={edge.tolist()}, the search's minimum lies at the edge of its grid. {remedy}.")
-
-    def determines(self, sample: Sample) -> NDArray[np.bool_]:
-        return super().determines(sample) & self.trials[0].determines(sample)
+            yield Caution(
+                "grid-edge",
+                f"At tau={edge.tolist()}, the search's minimum lies at the edge of its grid. {remedy}.",
+            )
 
     @blas.on_one_thread
     def solve(self, sample: Sample, guess: Floats | None = None) -> Coefficients:
@@ -154,9 +159,11 @@ class Instrumented(PenalizedEffects):
         beta, alpha, iterations, converged, at_edge = (
             np.array([[one[k] for one in member] for member in found]) for k in range(5)
         )
-        return Coefficients(
-            beta, alpha, iterations.max(axis=1), np.asarray(converged.all(axis=1)), {"at_edge": at_edge}
-        )
+        # A resample in which the instruments do not vary has no estimate.
+        is_identified = identification.determines(self.trials[0], sample)
+        beta[~is_identified] = np.nan
+        converged = converged.all(axis=1) | ~is_identified
+        return Coefficients(beta, alpha, iterations.max(axis=1), converged, {"at_edge": at_edge})
 
     def tried(self, trial: PenalizedEffects, member: Sample, values: Floats) -> Coefficients:
         """The fits at trial values, as one batch where memory allows."""

@@ -6,25 +6,22 @@ y = effects + x'b + (effects + x'g) u,   and so the coefficients at tau are b + 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
 
-from pyrqpd.errors import DataError
-from pyrqpd.estimators import identification
-from pyrqpd.estimators.base import Coefficients, Estimate, Model, Sample, refusing
+from pyrqpd.cautions import Caution
+from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.samples import Coefficients, Sample
+from pyrqpd.estimators.traits import Effects, Traits
 from pyrqpd.options import Panel
 from pyrqpd.solver.absorption import Absorber, least_squares
-from pyrqpd.solver.basis import triangle
 from pyrqpd.solver.problem import Floats
 from pyrqpd.system import blas, saved
 
-_NAME = "method='mm'"
-#: A column with less than this share of its spread left is absorbed, and a scale below it is zero.
-_ABSORBED = 1e-8
+#: A fitted scale below this share of the mean one is rounding.
+_ZERO_SCALE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,64 +56,30 @@ class Steps:
 class Moments(Model):
     """``method="mm"``. The factors after the id are absorbed, whatever their size."""
 
-    pools_units, centres_effects, alternates = False, True, True
-    refusals: ClassVar[dict[str, str]] = {
-        **refusing(_NAME, "Use se='analytic', or bsmethod='pairs'.", "wild", "kernel"),
-        **refusing(_NAME, "It needs method='pfe'.", "select_lambda", "instruments", "observed"),
-        **refusing(_NAME, "R's rqpd does not have it.", "compare_with_r"),
-    }
+    traits = Traits(
+        "method='mm'",
+        Effects.LEAST_SQUARES,
+        supports={"wxy", "pairs", "analytic", "simulation", "jackknife", "plot_effects", "location"},
+        advice=dict.fromkeys(["wild", "kernel"], "Use se='analytic', or bsmethod='pairs'."),
+        solves=0,
+    )
 
     @staticmethod
     def reading(panel: Panel) -> dict[str, Any]:
         return {"absorb_factors": True}
 
-    def check(self) -> None:
-        identification.check_varies_within(self)
-        if lost := [self.design.columns[j] for j in self._absorbed(np.ones(len(self.design.y)))]:
-            raise DataError(
-                f"With {_NAME}, the effects of the factors after the id absorb "
-                f"{identification.listed(lost)}. Remove those columns."
-            )
-
-    def cautions(self, estimate: Estimate) -> Iterator[str]:
-        yield from super().cautions(estimate)
-        if negative := int((estimate.extra or {})["negative"]):
-            yield (
+    def cautions(self, extra: dict[str, Floats]) -> Iterator[Caution]:
+        if negative := int(extra["negative"]):
+            yield Caution(
+                "negative-scales",
                 f"{negative:,} of the {len(self.design.y):,} fitted scales are negative, so the quantiles of "
                 "those rows run backwards. Do not use their predictions or Analytic(kind='gls'). If they "
-                "are many, location and scale do not describe the data: use method='pfe'."
+                "are many, location and scale do not describe the data: use method='pfe'.",
             )
-
-    def unidentified(self) -> list[int]:
-        absorbed = {*identification.absorbed_columns(self), *self._absorbed(np.ones(len(self.design.y)))}
-        return sorted({*super().unidentified(), *absorbed} - {0})
-
-    def determines(self, sample: Sample) -> NDArray[np.bool_]:
-        found = identification.is_determined(self, sample, within=True)
-        if self.design.factors and sample.unit_weights is not None:
-            found &= [
-                bool(weights.all()) or not self._absorbed(weights) for _, weights in self.members(sample)
-            ]
-        return found
-
-    @property
-    def effect_names(self) -> pd.Index:
-        return self.effect_names_by_tau
-
-    def for_solves(self, count: int) -> Self:
-        settled = replace(self, backend="numpy")
-        settled.__dict__["geometry"] = self.geometry
-        return settled
-
-    def biased_parts(self, found: Coefficients) -> tuple[Floats, Floats]:
-        return found.extra["scale"][:, None], found.extra["quantiles"]
-
-    def reassemble(self, found: Coefficients, by_column: Floats, rest: Floats) -> Floats:
-        return found.extra["location"][:, None] + rest[:, :, None] * by_column
 
     @blas.on_one_thread
     def solve(self, sample: Sample, guess: Floats | None = None) -> Coefficients:
-        members = [self._solve(y, weights) for y, weights in self.members(sample)]
+        members = [self._solve(y, weights) for y, weights in sample.members(self.design)]
         extra = {name: np.array([member[name] for member in members]) for name in members[0]}
         status = np.zeros(len(members), np.intp), np.ones(len(members), bool)
         return Coefficients(extra.pop("beta"), extra.pop("alpha"), *status, extra)
@@ -135,7 +98,7 @@ class Moments(Model):
         location, residuals = regress(y)
         scale, rest = regress(np.abs(residuals))
         spread = np.abs(residuals) - rest
-        usable = np.abs(spread) > _ABSORBED * np.average(np.abs(residuals), weights=weights)
+        usable = np.abs(spread) > _ZERO_SCALE * np.average(np.abs(residuals), weights=weights)
         standard = np.divide(residuals, spread, out=np.zeros(len(y)), where=usable)
         return Steps(absorber, within, location, scale, residuals, spread, standard, weights * usable)
 
@@ -152,12 +115,3 @@ class Moments(Model):
             "negative": (steps.spread[steps.weights > 0] < 0).sum(),
         }
         return found | {f"factor {j}": effects for j, effects in enumerate(further)}
-
-    def _absorbed(self, weights: Floats) -> list[int]:
-        """The columns that the further factors, with the units and the earlier columns, leave nothing of."""
-        if not self.design.factors:
-            return []
-        X = self.design.X[:, 1:]
-        within = Absorber(self.design.starts, self.design.factors, weights).residuals(X.T) * np.sqrt(weights)
-        left = np.abs(triangle(within.T).diagonal()) / np.sqrt(weights.sum())
-        return (1 + np.flatnonzero(left <= _ABSORBED * X.std(axis=0))).tolist()

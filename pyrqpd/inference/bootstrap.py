@@ -10,13 +10,13 @@ from typing import cast
 
 import numpy as np
 
-from pyrqpd.errors import ConvergenceWarning, DataError, DataWarning, ModelWarning, warn
-from pyrqpd.estimators.base import Estimate
-from pyrqpd.inference.cautions import Review
+from pyrqpd.errors import DataError
+from pyrqpd.estimators.base import for_solves
+from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.inference.clusters import is_nested
-from pyrqpd.inference.corrections.base import Correction, Trouble
-from pyrqpd.inference.formulas.sandwich import Kernel, KernelErrors, Sandwich, on_dense_columns, rescaling
-from pyrqpd.inference.residuals import exact_residuals
+from pyrqpd.inference.corrections.base import Correction
+from pyrqpd.inference.covariance.sandwich import Kernel, KernelErrors, Sandwich, on_dense_columns, rescaling
+from pyrqpd.inference.review import Review
 from pyrqpd.inference.schemes import ColumnReader, Scheme
 from pyrqpd.replicates import runner
 from pyrqpd.replicates.checkpoint import begun
@@ -26,7 +26,6 @@ from pyrqpd.replicates.plan import Work, check_memory
 from pyrqpd.solver.problem import Floats
 from pyrqpd.system import blas, saved
 from pyrqpd.system.streams import Rng, Source, as_source
-from rcompat.random import RRandom
 
 
 @saved.kind("run")
@@ -58,6 +57,8 @@ class Bootstrap:
     converged: bool
     #: The bias that the correction measured, and below it its error.
     bias: Floats | None = None
+    #: The draws of the coefficients before the correction, where it records them.
+    uncorrected_draws: Floats | None = None
 
     @property
     def correction(self) -> Correction:
@@ -82,15 +83,11 @@ class Bootstrap:
         if getattr(resampler, "sizes", 0) is None:  # from an unversioned pickle
             resampler = replace(resampler, sizes=estimate.model.design.sizes)  # type: ignore[type-var]
         deviations = self.replicates.draws[self.usable, : len(self.values)] - self.values
-        return Review(estimate, deviations.std(axis=0, ddof=1), resampler.groupings, self.scheme, deviations)
-
-    @cached_property
-    @blas.on_one_thread
-    def warnings(self) -> list[str]:
-        """The ways in which the standard errors are known to be wrong for this fit."""
-        estimate = self.job.estimate
-        own = self.scheme.cautions(estimate, self.job.resampler, exact_residuals(estimate))
-        return [*own, *self.review.cautions()]
+        uncorrected = deviations
+        if self.uncorrected_draws is not None:
+            uncorrected = self.uncorrected_draws[self.usable] - estimate.beta.ravel()
+        errors = deviations.std(axis=0, ddof=1)
+        return Review(estimate, errors, resampler.groupings, self.scheme, deviations, uncorrected)
 
     def redraw(self, statistic: Statistic) -> Floats:
         """The draws of another statistic on the same samples."""
@@ -102,7 +99,7 @@ class Bootstrap:
     def studentizing(self) -> Floats:
         """For each replicate and coefficient, the fit's kernel standard error over the replicate's."""
         estimate = self.job.estimate
-        estimate.model.require("kernel")
+        estimate.model.traits.require("studentized")
         if not all(is_nested(estimate.model.design.unit_of_row, one) for one in self.review.groupings):
             raise ValueError("Studentized intervals need clusters of whole units. Use method='normal'.")
         sandwich = Sandwich(on_dense_columns(estimate.model), Kernel(self.scheme.dependence))
@@ -114,27 +111,16 @@ class Bootstrap:
 def bootstrap(
     estimate: Estimate, scheme: Scheme, column: ColumnReader, statistic: Correction, run: Run
 ) -> Bootstrap:
-    """Draw the replicates, and say what went wrong in any of them."""
-    estimate.model.require(scheme.name)
+    """Draw the replicates."""
+    estimate.model.traits.require(scheme.name)
     scheme = statistic.adapt(scheme)
-    settled = replace(estimate, model=estimate.model.for_solves(run.count * statistic.solves))
+    settled = replace(estimate, model=for_solves(estimate.model, run.count * statistic.solves))
     check_memory(Work(settled.model, statistic, run.count), vectors=2 * (not scheme.reweights))
     earlier = begun(run.checkpoint)
     seed = seed_of(earlier) if earlier and run.rng is None else None
     statistic = statistic.resuming(earlier.get("statistic"))
     job = Job(settled, scheme.bind(estimate, column, earlier.get("bsmethod")), statistic)
     source = as_source(run.rng) if seed is None else seed
-    if (
-        isinstance(source, RRandom)
-        and scheme.description == "weighted bootstrap"
-        and estimate.model.design.sorts_otherwise
-    ):
-        warn(
-            "R in an English locale sorts these ids in another order, and so gives their weights to other "
-            "units. For its draws, make the id a pandas.Categorical with categories=sorted(set(ids), "
-            "key=str.casefold).",
-            DataWarning,
-        )
     start = copy.deepcopy(source)
     found = runner.run(
         job, run.count, source, n_jobs=run.n_jobs, progress=run.progress, checkpoint=run.checkpoint
@@ -149,28 +135,15 @@ def bootstrap(
     result = Bootstrap(
         job, scheme, start, replace(run, rng=None, checkpoint=None), found, values, converged, bias
     )
-    for category, message in troubles(result):
-        warn(message, category)
-    for message in result.warnings:
-        warn(message, ModelWarning)
+    if result.usable.sum() < 2:
+        raise DataError(lost_replicates(result))
     return result
 
 
-def troubles(result: Bootstrap) -> list[Trouble]:
-    """What a reader of these standard errors must be told."""
-    count = result.run.count
-    found: list[Trouble] = []
-    if unconverged := int((~result.replicates.converged).sum()):
-        message = f"{unconverged} of {count} replicates did not converge. Raise maxiter in sfn_control()."
-        found.append((ConvergenceWarning, message))
-    found += result.correction.troubles(result.job.estimate.model, result.converged)
-    if lost := count - int(result.usable.sum()):
-        message = (
-            f"{lost} of {count} replicates have no estimate and are left out. This happens when a column "
-            "varies in so few clusters that a resample misses them all; remove it, or use Weighted(), which "
-            "leaves none out."
-        )
-        if count - lost < 2:
-            raise DataError(message)
-        found.append((ModelWarning, message))
-    return found + [(ModelWarning, message) for message in result.review.pinning()]
+def lost_replicates(result: Bootstrap) -> str:
+    """Why some replicates have no estimate, and what to do."""
+    return (
+        f"{(~result.usable).sum()} of {result.run.count} replicates have no estimate and are left out. This "
+        "happens when a column varies in so few clusters that a resample misses them all; remove it, or use "
+        "Weighted(), which leaves none out."
+    )

@@ -19,7 +19,7 @@ def is_nested(fine: Ints, coarse: np.ndarray) -> bool:
     return bool(np.array_equal(value[fine], coarse))
 
 
-def carriers(model: Model, cluster: Ints | None) -> Floats:
+def effective_clusters(model: Model, cluster: Ints | None) -> Floats:
     """By column, the effective number of clusters, or of rows: one over the sum of their squared shares.
 
     It is the number of equal clusters that would give as steady a variance.

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyrqpd.estimators.base import Estimate, Model
+from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.inference.density import density_at_zero
 from pyrqpd.solver import rules
 from pyrqpd.solver.basis import within_leverage
@@ -38,7 +39,7 @@ def leverage_of_slopes(model: Model) -> Floats:
 def leverage(model: Model) -> Floats:
     """Each row's leverage in the design with the unit indicators, where the model has effects."""
     design, weights, within = model.design, model.design.weights, leverage_of_slopes(model)
-    if model.pools_units:
+    if not model.has_effects:
         return within
     if weights is None:
         return within + np.repeat(1 / design.sizes, design.sizes)

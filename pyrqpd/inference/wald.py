@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from pyrqpd.errors import ModelWarning, warn
-from pyrqpd.inference.cautions import Review
+from pyrqpd.cautions import Caution, warn
+from pyrqpd.inference.review import Review
 from pyrqpd.solver.problem import Floats
 from pyrqpd.system import saved
 
@@ -75,7 +75,9 @@ def wald_test(
             else "so few clusters or rows;"
         )
         outcome = "cannot be tested" if below < 1 else "can hardly be rejected"
-        warn(f"{df} restrictions {outcome} with {few} test fewer at a time.", ModelWarning)
+        warn(
+            Caution("too-many-restrictions", f"{df} restrictions {outcome} with {few} test fewer at a time.")
+        )
     if below < 1:
         return WaldTest(hypotheses, statistic, df, math.nan, 0)
     pvalue = special.fdtrc(df, below, statistic * below / (freedom * df))
@@ -103,8 +105,8 @@ def _freedom(rows: Floats, review: Review) -> float:
     if draws <= df:
         raise ValueError(f"{draws} draws cannot test {df} restrictions. Use R={40 * df} or more.")
     if review.groupings:
-        used = rows[:, :-1].any(axis=0).reshape(-1, len(review.carriers)).any(axis=0)
-        clusters = min(clusters, max(1 / np.mean(1 / review.carriers[used]), df + 2))
+        used = rows[:, :-1].any(axis=0).reshape(-1, len(review.effective_clusters)).any(axis=0)
+        clusters = min(clusters, max(1 / np.mean(1 / review.effective_clusters[used]), df + 2))
     else:  # the variance of a quantile is then known to a share that falls as the fourth root of the rows
         model = review.estimate.model
         clusters = 2 * math.sqrt(max(len(model.design.y) - model.problems[0].n_units, 1))

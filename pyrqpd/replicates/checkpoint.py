@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from pyrqpd.errors import CheckpointError, PyrqpdWarning, warn
+from pyrqpd.cautions import Caution, warn
+from pyrqpd.errors import CheckpointError
 from pyrqpd.replicates.fingerprint import differences, seed_of
 from pyrqpd.replicates.tally import Tally
 
@@ -66,9 +67,12 @@ class Checkpoint:
                 if not self._has_warned:
                     self._has_warned = True
                     warn(
-                        f"Cannot update the checkpoint '{self._path}': {error.strerror}. The run goes on, "
-                        f"with {self._saved} replicates saved; saving resumes once the path is writable.",
-                        PyrqpdWarning,
+                        Caution(
+                            "checkpoint-not-saved",
+                            f"Cannot update the checkpoint '{self._path}': {error.strerror}. The run goes "
+                            f"on, with {self._saved} replicates saved; saving resumes once the path is "
+                            "writable.",
+                        )
                     )
 
     def _save(self, tally: Tally) -> None:

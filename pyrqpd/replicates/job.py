@@ -8,7 +8,10 @@ from typing import ClassVar, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from pyrqpd.estimators.base import Coefficients, Estimate, Model, Sample
+from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.estimate import Estimate
+from pyrqpd.estimators.identification import determines
+from pyrqpd.estimators.samples import Coefficients, Sample
 from pyrqpd.solver.problem import Floats, Ints
 from pyrqpd.system import saved
 from rcompat.random import RRandom
@@ -85,7 +88,7 @@ class Job:
         model, sample = self.estimate.model, self.resampler.sample(uniforms)
         found = model.solve(sample, self.resampler.guess)
         draws, converged = self.statistic(model, sample, found)
-        determined = model.determines(sample)
+        determined = determines(model, sample)
         draws[~determined] = np.nan
         errors = found.alpha - self.estimate.alpha
         sums = np.full((3, *errors.shape[1:]), float(len(errors)))

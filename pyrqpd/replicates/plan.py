@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
-from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.base import Model, is_presolved
 from pyrqpd.replicates.job import Statistic
 from pyrqpd.solver import backends, footprint
 from pyrqpd.system import memory
@@ -69,7 +69,7 @@ class Work:
     def seconds(self) -> float:
         """A rough time for the rest, on one core."""
         problems = self.model.problems
-        solves = (self.count - self.done) * self.statistic.solves * self.model.solves * len(problems)
+        solves = (self.count - self.done) * self.statistic.solves * self.model.traits.solves * len(problems)
         return solves * backends.numpy_seconds(problems[0]) * _PACE.get(self.model.backend, 1.0)
 
     @property
@@ -82,7 +82,7 @@ class Work:
             # Eight sets of lanes still spread the cost of a call.
             size = min(size, max(size // 4, 8 * _LANES))
         if size < _LANES:
-            return _LANES if model.backend == "numba" and not model.is_presolved else 1
+            return _LANES if model.backend == "numba" and not is_presolved(model) else 1
         return _LANES if model.backend == "r" else size - size % _LANES
 
     @property

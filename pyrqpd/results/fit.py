@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pyrqpd.cautions import as_frame
 from pyrqpd.data import Recipe
 from pyrqpd.display import plots, text
-from pyrqpd.estimators.base import Estimate
-from pyrqpd.inference.bootstrap import Run, bootstrap
+from pyrqpd.estimators import prediction
+from pyrqpd.estimators.estimate import Estimate
+from pyrqpd.inference.bootstrap import Bootstrap, Run, bootstrap
 from pyrqpd.inference.corrections import as_correction
-from pyrqpd.inference.formulas import as_formula, formula_errors
-from pyrqpd.inference.formulas.analytic import Analytic
-from pyrqpd.inference.formulas.sandwich import Kernel
+from pyrqpd.inference.covariance import FormulaErrors, as_formula, formula_errors
+from pyrqpd.inference.covariance.analytic import Analytic
+from pyrqpd.inference.covariance.sandwich import Kernel
+from pyrqpd.inference.diagnostics import collection
 from pyrqpd.inference.schemes import Scheme, as_scheme
 from pyrqpd.options import Panel, check_count, check_flag, spelled
 from pyrqpd.replicates.runner import check_options
@@ -73,7 +76,7 @@ class Fit:
     def coef(self) -> pd.Series:
         """The coefficients with R's names and order: each tau's terms, then the unit effects."""
         model, values = self._estimate.model, np.r_[self._estimate.beta.ravel(), self._estimate.alpha.ravel()]
-        return pd.Series(values, pd.Index(model.names).append(model.effect_names))
+        return pd.Series(values, pd.Index(model.names).append(self._estimate.effect_names))
 
     @property
     def coefficients(self) -> pd.Series:
@@ -188,6 +191,11 @@ class Fit:
         return self._estimate.error_code
 
     @property
+    def diagnostics(self) -> pd.DataFrame:
+        """A row for each caution about the data or the fit: its `code`, its `terms` and its `message`."""
+        return as_frame(collection.of_fit(self._estimate))
+
+    @property
     def pseudo_r2(self) -> pd.Series:
         """Koenker and Machado's R1 by tau: the share of the unconditional quantile's check loss that the
         fit, unit effects included, removes."""
@@ -222,13 +230,15 @@ class Fit:
         """
         effects, rearrange = check_flag("effects", effects), check_flag("rearrange", rearrange)
         estimate, model = self._estimate, self._estimate.model
-        rows = model.rows(self._recipe, newdata)
+        rows = prediction.new_rows(model.design, self._recipe, newdata)
         if observed is not None:
-            model.require("observed")
+            model.traits.require("observed")
             if not effects:
                 raise ValueError("observed= estimates unit effects, so it needs effects=True.")
         values = (
-            model.predict(estimate, self._recipe, rows, observed) if effects else rows.X @ estimate.beta.T
+            prediction.predict(estimate, self._recipe, rows, observed)
+            if effects
+            else rows.X @ estimate.beta.T
         )
         values = values + rows.offset
         if rearrange:  # each row then rises with tau, whatever the order of the taus
@@ -237,7 +247,7 @@ class Fit:
 
     def plot_effects(self, *, ax: Axes | None = None) -> Axes:
         """Plot the unit effects in rising order, on `ax` or a new figure. Returns the axes."""
-        self._estimate.model.require("plot_effects")
+        self._estimate.model.traits.require("plot_effects")
         return plots.effects(self.effects.iloc[:, : len(self._estimate.alpha)], self.panel.ztol, ax)
 
     @spelled
@@ -285,20 +295,20 @@ class Fit:
         check_flag("covariance", covariance)
         correct = as_correction(debias)
         check_options(n_jobs, progress)
-        estimate, rdf = self._estimate, self._rdf
+        estimate = self._estimate
         if (formula := as_formula(se)) is not None:
             if debias or checkpoint is not None or bsmethod != "wxy":
                 raise ValueError(
                     "se='kernel' and se='analytic' draw nothing, so bsmethod, checkpoint and debias do not "
                     "apply. The kernel's form for dependent data is se=Kernel(dependence=True)."
                 )
-            return Summary(
-                self.call, estimate, self._recipe, rdf, formula_errors(estimate, formula, self._recipe.column)
-            )
-        run = Run(check_count("R", R, 2), rng, n_jobs, progress, checkpoint)
-        scheme, correction = as_scheme(bsmethod), correct(estimate, run.count)
-        found = bootstrap(estimate, scheme, self._recipe.column, correction, run)
-        return Summary(self.call, estimate, self._recipe, rdf, found)
+            source: Bootstrap | FormulaErrors = formula_errors(estimate, formula, self._recipe.column)
+        else:
+            run = Run(check_count("R", R, 2), rng, n_jobs, progress, checkpoint)
+            scheme, correction = as_scheme(bsmethod), correct(estimate, run.count)
+            source = bootstrap(estimate, scheme, self._recipe.column, correction, run)
+        chose_lambda = self.lambda_selection is not None
+        return Summary(self.call, estimate, self._recipe, self._rdf, source, chose_lambda=chose_lambda)
 
     def __repr__(self) -> str:
         coef = pd.Series(self._estimate.beta.ravel(), self._estimate.model.names)

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
+from pyrqpd.cautions import Caution, warn
 from pyrqpd.display import plots
-from pyrqpd.errors import ModelWarning, warn
-from pyrqpd.estimators.base import Estimate
+from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.estimators.instrumented import Instrumented
-from pyrqpd.inference.formulas import weak_instruments
+from pyrqpd.inference.covariance import weak_instruments
 from pyrqpd.options import check_level
 from pyrqpd.results.quantiles import tau_index
 from pyrqpd.system import saved
@@ -55,9 +55,11 @@ class IVSearch:
         table = pd.DataFrame(bounds, tau_index(self._model.panel), ["lower", "upper"])
         if empty := table.index[table["lower"].isna()].tolist():
             warn(
-                f"At tau={empty} every value is rejected: the instruments contradict each other, or iv_grid "
-                "is too coarse. Drop a doubtful instrument, or leave iv_grid out.",
-                ModelWarning,
+                Caution(
+                    "all-rejected",
+                    f"At tau={empty} every value is rejected: the instruments contradict each other, or "
+                    "iv_grid is too coarse. Drop a doubtful instrument, or leave iv_grid out.",
+                )
             )
         return table
 

@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
-from pyrqpd.data import NewRows
+from pyrqpd.cautions import Caution, warn
+from pyrqpd.data import NewRows, Recipe
 from pyrqpd.data.new_data import list_units
-from pyrqpd.errors import DataError, ModelWarning, warn
-from pyrqpd.estimators.base import Estimate, Model
+from pyrqpd.errors import DataError
+from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.estimate import Estimate
+from pyrqpd.estimators.prediction import new_rows, predict
+from pyrqpd.estimators.tails import tail_share
+from pyrqpd.inference.assessment import Assessment
 from pyrqpd.inference.bootstrap import Bootstrap
-from pyrqpd.inference.cautions import holds_the_penalty_fixed
 from pyrqpd.inference.corrections import Plain
+from pyrqpd.inference.intervals import tails
+from pyrqpd.inference.review import holds_the_penalty_fixed
+from pyrqpd.results.quantiles import tau_index
 from pyrqpd.solver.problem import Floats, Ints, Matrix
 from pyrqpd.solver.wide.matrix import dense
 from pyrqpd.system import saved
@@ -46,6 +56,32 @@ def effect_moments(bootstrap: Bootstrap) -> EffectMoments:
     alpha = draws[:, estimate.beta.size :].reshape(run.count, *estimate.alpha.shape).transpose(1, 2, 0)
     covariance = alpha @ beta
     return EffectMoments(np.broadcast_to((alpha**2).sum(axis=2), covariance.shape[:2]), covariance)
+
+
+def with_intervals(
+    assessed: Assessment,
+    recipe: Recipe,
+    newdata: Any,
+    level: float,
+    effects: bool,
+    moments: Callable[[], EffectMoments],
+) -> pd.DataFrame:
+    """The table of `Summary.predict`. `moments` is called only if the effects' noise is needed."""
+    estimate, model = assessed.estimate, assessed.estimate.model
+    critical, rows = special.ndtri(tails(level)[1]), new_rows(model.design, recipe, newdata)
+    if effects and estimate.alpha.size:
+        check_with_effects(estimate, assessed.values, assessed.bootstrap, rows)
+        values = predict(estimate, recipe, rows)
+        errors = errors_with_effects(rows, assessed.covariance, moments())
+    else:
+        check_without_effects(model, assessed.cov, assessed.bootstrap)
+        values = rows.X @ assessed.values.reshape(estimate.beta.shape).T
+        errors = np.sqrt(variances(rows.X, assessed.covariance, len(model.panel.taus)))
+    values = values + rows.offset
+    names = ["estimate", "std_error", "lower", "upper"]
+    columns = pd.MultiIndex.from_product([names, tau_index(model.panel)], names=[None, "tau"])
+    parts = [values, errors, values - critical * errors, values + critical * errors]
+    return pd.DataFrame(np.hstack(parts), rows.index, columns)
 
 
 def variances(X: Matrix, cov: Floats, n_taus: int) -> Floats:
@@ -80,7 +116,7 @@ def check_with_effects(
             "The unit effects do not belong to the debiased coefficients. Use effects=False, or a summary "
             "without debias."
         )
-    if "wild" in estimate.model.refusals:
+    if "wild" not in estimate.model.traits.supports:
         raise ValueError(
             "This estimator has no measure of the noise in a unit's own effect. Use effects=False."
         )
@@ -122,12 +158,15 @@ def _warn_of_low_coverage(model: Model, units: Ints) -> None:
     design = model.design
     weights = np.ones(len(design.y)) if design.weights is None else design.weights
     mass, squares = (np.add.reduceat(w, design.starts[:-1])[units] for w in (weights, weights**2))
-    least = math.ceil(_ROWS_IN_TAIL / model.tail_share - 1e-6)
+    least = math.ceil(_ROWS_IN_TAIL / tail_share(model) - 1e-6)
     if (short := mass**2 / squares < least - 1e-6).any():
         warn(
-            f"At these quantiles, intervals cover less often than stated for units with fewer than {least} "
-            f"rows, such as {list_units(design.units[units[short]])}. They understate the uncertainty.",
-            ModelWarning,
+            Caution(
+                "short-unit-intervals",
+                "At these quantiles, intervals cover less often than stated for units with fewer than "
+                f"{least} rows, such as {list_units(design.units[units[short]])}. They understate the "
+                "uncertainty.",
+            )
         )
     score_variance = min(
         p.tauw @ (np.minimum.outer(p.taus, p.taus) - np.outer(p.taus, p.taus)) @ p.tauw
@@ -135,8 +174,10 @@ def _warn_of_low_coverage(model: Model, units: Ints) -> None:
     )
     if (shrunk := model.penalty / 2 > _MOST_BIAS * np.sqrt(score_variance * squares)).any():
         warn(
-            "The penalty can move an effect by more than half its standard error, so intervals cover less "
-            f"often than stated for units such as {list_units(design.units[units[shrunk]])}. Use a smaller "
-            "lambda_.",
-            ModelWarning,
+            Caution(
+                "shrunk-unit-intervals",
+                "The penalty can move an effect by more than half its standard error, so intervals cover "
+                f"less often than stated for units such as {list_units(design.units[units[shrunk]])}. Use a "
+                "smaller lambda_.",
+            )
         )

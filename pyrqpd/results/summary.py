@@ -10,27 +10,29 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pyrqpd.cautions import Caution, as_frame, warn
 from pyrqpd.data import Recipe
-from pyrqpd.display import layout, plots, tables, text
-from pyrqpd.estimators.base import Estimate
-from pyrqpd.inference import bands, wald
+from pyrqpd.display import layout, plots, tables
+from pyrqpd.estimators.estimate import Estimate
+from pyrqpd.inference import equal_slopes, intervals, wald
 from pyrqpd.inference.assessment import Assessment
 from pyrqpd.inference.bootstrap import Bootstrap
-from pyrqpd.inference.formulas import FormulaErrors, formula_errors
-from pyrqpd.inference.formulas.analytic import Analytic
+from pyrqpd.inference.covariance import FormulaErrors, formula_errors
+from pyrqpd.inference.covariance.analytic import Analytic
+from pyrqpd.inference.diagnostics import collection
+from pyrqpd.inference.diagnostics.bias import Measures, measure
 from pyrqpd.inference.hypotheses import Parser
 from pyrqpd.inference.mean_effect import mean_effect
 from pyrqpd.inference.residuals import resolution
-from pyrqpd.options import Panel, check_choice, check_flag, check_level, spelled
-from pyrqpd.results import prediction
+from pyrqpd.options import Panel, check_choice, check_flag, spelled
+from pyrqpd.results import prediction, presentation
 from pyrqpd.results.quantiles import tau_index
 from pyrqpd.solver.problem import Floats
 from pyrqpd.system import saved
+from pyrqpd.system.version import VERSION
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_METHODS = ("normal", "basic", "percentile", "studentized")
 
 
 @saved.kind("summary", public=True)
@@ -45,25 +47,36 @@ class Summary:
         less the largest rank of one quantile.
     converged : bool
         Whether the fit and all its replicates reached their optimum.
+    version : str or None
+        The release of pyrqpd that computed it. None for a summary stored before 0.2.0.
     """
 
-    #: Unversioned pickles lack it.
+    #: Older pickles lack these.
+    version: str | None = None
     _formula: FormulaErrors | None = None
+    _chose_lambda: bool | None = None
 
     def __init__(
-        self, call: str, estimate: Estimate, recipe: Recipe, rdf: int, spread: Bootstrap | FormulaErrors
+        self,
+        call: str,
+        estimate: Estimate,
+        recipe: Recipe,
+        rdf: int,
+        source: Bootstrap | FormulaErrors,
+        *,
+        chose_lambda: bool = False,
     ) -> None:
         self.call, self.rdf, self._estimate, self._recipe = call, rdf, estimate, recipe
-        self.converged = estimate.converged
-        if isinstance(spread, Bootstrap):
-            draws = spread.replicates.draws[spread.usable]
-            self.converged &= spread.converged and bool(spread.replicates.converged.all())
+        self.version, self.converged, self._chose_lambda = VERSION, estimate.converged, chose_lambda
+        if isinstance(source, Bootstrap):
+            draws = source.replicates.draws[source.usable]
+            self.converged &= source.converged and bool(source.replicates.converged.all())
             centred = draws - draws.mean(axis=0)
-            self._values, self._cov = spread.values, centred.T @ centred / (len(centred) - 1)
+            self._values, self._cov = source.values, centred.T @ centred / (len(centred) - 1)
         else:
-            self._values, self._cov, self._formula = estimate.beta.ravel(), spread.cov, spread
-        self._bootstrap = spread if isinstance(spread, Bootstrap) else None
-        self._assessed.warn()
+            self._values, self._cov, self._formula = estimate.beta.ravel(), source.cov, source
+        self._bootstrap = source if isinstance(source, Bootstrap) else None
+        warn(*self._own_cautions)  # the fit has warned of its own
 
     @cached_property
     def cov(self) -> pd.DataFrame:
@@ -99,7 +112,7 @@ class Summary:
         )
         if self._assessed.review.pinned.any() or not self._mirrors_r:
             errors[errors <= resolution(self._estimate).max()] = np.nan
-        names = self._names.append(self._estimate.model.effect_names)
+        names = self._names.append(self._estimate.effect_names)
         return self._table(np.r_[self._values, effects], np.r_[self._assessed.errors, errors], names)
 
     @property
@@ -155,8 +168,8 @@ class Summary:
         """
         return (
             None
-            if self._assessed.bias is None
-            else pd.DataFrame(self._assessed.bias.T, self._names, ["bias", "std_error"], copy=True)
+            if self._bias is None
+            else pd.DataFrame(self._bias.T, self._names, ["bias", "std_error"], copy=True)
         )
 
     @spelled
@@ -177,18 +190,10 @@ class Summary:
         if check_flag("uniform", uniform):
             if method != "normal":
                 raise ValueError(f"uniform=True widens normal intervals; leave out method={method!r}.")
-            reach = bands.uniform_reach(
-                self._assessed.review.deviations,
-                self._assessed.covariance,
-                len(self.panel.taus),
-                np.ptp(_tails(level)),
-            )
-            return pd.DataFrame(
-                self._values[:, None] + np.outer(reach * self._assessed.errors, [-1, 1]),
-                self._names,
-                ["lower", "upper"],
-            )
-        bounds = self._interval(np.eye(len(self._names), len(self._names) + 1), level, method)
+            bounds = intervals.uniform_band(self._assessed, level)
+        else:
+            each = np.eye(len(self._names), len(self._names) + 1)
+            bounds = intervals.pointwise(self._assessed, each, level, method)
         return pd.DataFrame(bounds, self._names, ["lower", "upper"])
 
     def linear_combination(
@@ -208,7 +213,7 @@ class Summary:
         rows = np.vstack(blocks)
         values, _ = wald.combine(rows, self._values, self._cov)
         table = self._table(values, self._assessed.combined_errors(rows), pd.Index(names))
-        table[["lower", "upper"]] = self._interval(rows, level, method)
+        table[["lower", "upper"]] = intervals.pointwise(self._assessed, rows, level, method)
         return table
 
     def wald_test(self, hypotheses: str | Iterable[str]) -> wald.WaldTest:
@@ -226,16 +231,13 @@ class Summary:
 
         The default `terms` are all but the intercept and the dummies of the factors after the id.
         """
-        design, n_taus = self._estimate.model.design, len(self.panel.taus)
+        design = self._estimate.model.design
         slopes = design.columns[design.has_intercept :]
-        if n_taus < 2 or not slopes:
+        if len(self.panel.taus) < 2 or not slopes:
             raise ValueError("test_equal_slopes needs a fit with a slope, at two or more taus.")
-        default = [name for name in slopes if name not in self._recipe.dummies] or slopes
+        default = [name for name in slopes if name not in self._recipe.dummies] or list(slopes)
         chosen = default if terms is None else layout.terms([self._exhibit(False)], terms)
-        picked = [design.columns.index(term) for term in chosen]
-        weights = np.kron(np.diff(np.eye(n_taus), axis=0), np.eye(len(design.columns))[picked])
-        hypothesis = f"equal slopes across quantiles for {', '.join(chosen)}"
-        return self._test((hypothesis,), np.column_stack([weights, np.zeros(len(weights))]))
+        return equal_slopes.equal_slopes_test(self._assessed, self._recipe.column, chosen)
 
     def tidy(self, level: float = 0.95, method: str = "normal", *, uniform: bool = False) -> pd.DataFrame:
         """A row for each term and tau, without the unit effects. The interval is that of `conf_int`.
@@ -268,21 +270,14 @@ class Summary:
             alone. Under a penalty that is the quantile of a unit with effect zero, and it needs
             ``bsmethod="pairs"``. A CRE fit has no effects, so both are the same.
         """
-        reach, model = special.ndtri(_tails(level)[1]), self._estimate.model
-        rows = model.rows(self._recipe, newdata)
-        if check_flag("effects", effects) and self._estimate.alpha.size:
-            prediction.check_with_effects(self._estimate, self._values, self._bootstrap, rows)
-            values = model.predict(self._estimate, self._recipe, rows)
-            errors = prediction.errors_with_effects(rows, self._assessed.covariance, self._effect_moments)
-        else:
-            prediction.check_without_effects(model, self._cov, self._bootstrap)
-            values = rows.X @ self._values.reshape(self._estimate.beta.shape).T
-            errors = np.sqrt(prediction.variances(rows.X, self._assessed.covariance, len(self.panel.taus)))
-        values = values + rows.offset
-        names = ["estimate", "std_error", "lower", "upper"]
-        columns = pd.MultiIndex.from_product([names, tau_index(self.panel)], names=[None, "tau"])
-        parts = [values, errors, values - reach * errors, values + reach * errors]
-        return pd.DataFrame(np.hstack(parts), rows.index, columns)
+        return prediction.with_intervals(
+            self._assessed,
+            self._recipe,
+            newdata,
+            level,
+            check_flag("effects", effects),
+            lambda: self._effect_moments,
+        )
 
     def plot(
         self,
@@ -336,14 +331,7 @@ class Summary:
         maketables writes names into LaTeX as they are, so pass ``latex=True`` to have them escaped.
         """
         mean = self._tidy_mean(0.95) if check_flag("mean_effect", mean_effect) else None
-        model, r2 = self._estimate.model, dict(zip(self.panel.taus, self._estimate.pseudo_r2, strict=True))
-        facts: dict[str, Any] = {
-            "N": self.nobs,
-            "n_units": len(model.design.sizes),
-            "se_type": self._assessed.source,
-        }
-        facts |= {"lambda": f"{model.penalty:.4g}"} if "lambda" in model.settings else {}
-        found = tables.columns(model.design.response, self.tidy(), mean, r2, facts)
+        found = presentation.columns(self._assessed, self.tidy(), mean)
         return [column.escaped() for column in found] if check_flag("latex", latex) else found
 
     def to_latex(self, *, mean_effect: bool = False, **options: Any) -> str:
@@ -365,47 +353,48 @@ class Summary:
         return layout.to_html([self._exhibit(mean_effect)], options)
 
     @property
+    def diagnostics(self) -> pd.DataFrame:
+        """A row for each caution, the fit's included: its `code`, its `terms` and its `message`."""
+        return as_frame(self._cautions)
+
+    @property
     def notes(self) -> list[str]:
         """What a reader must know beyond the table. LaTeX and HTML tables carry them all."""
-        spent = ["The fit leaves no degrees of freedom, so there are no p-values."] * (self.rdf <= 0)
-        return [*self._assessed.facts, *spent, *self._assessed.cautions]
+        return presentation.notes(self._assessed, self._cautions)
 
     @cached_property
     def _assessed(self) -> Assessment:
-        spread = self._bootstrap or self._formula or FormulaErrors(self._cov)
-        return Assessment(self._estimate, self._values, self._cov, spread)
+        source = self._bootstrap or self._formula or FormulaErrors(self._cov)
+        return Assessment(self._estimate, self._values, self._cov, source)
+
+    @cached_property
+    def _bias(self) -> Measures:
+        return measure(self._assessed)
+
+    @cached_property
+    def _own_cautions(self) -> list[Caution]:
+        return collection.of_summary(self._assessed, self._bias, self.rdf)
+
+    @cached_property
+    def _cautions(self) -> list[Caution]:
+        return [*collection.of_fit(self._estimate), *self._own_cautions]
 
     @property
     def _mirrors_r(self) -> bool:
-        """Whether R's rqpd can make this fit and this summary."""
-        design, found = self._estimate.model.design, self._bootstrap
-        is_rs = (
-            found is not None
-            and found.scheme.description == "weighted bootstrap"
-            and not found.correction.notes
-        )
-        is_extended = design.weights is not None or design.time is not None or self._recipe.further_factors
-        is_tuned = "lambda_='cv'" in self.call.rpartition("panel(")[2]
-        return (
-            is_rs
-            and self._estimate.model.in_rqpd
-            and self.panel.joint
-            and not (is_extended or is_tuned or self.panel.tau_intercepts)
-        )
+        chose_lambda = self._chose_lambda
+        if chose_lambda is None:  # an older pickle has kept this in its call alone
+            chose_lambda = "lambda_='cv'" in self.call.rpartition("panel(")[2]
+        return not chose_lambda and presentation.is_possible_in_r(self._assessed, self._recipe)
 
     def __repr__(self) -> str:
-        tauw = self._estimate.model.settings.get("tauw")
         table = self._table(self._values, self._assessed.errors, self._names)
-        notes = (
-            self._assessed.facts
-            if self._mirrors_r
-            else [*self.notes, f"Standard errors: {self._assessed.source}."]
-        )
-        return "\n\n".join([text.summary_text(self.call, self.panel.taus, tauw, table), *notes])
+        if self._mirrors_r:
+            return presentation.text_of_r(self.call, self._assessed, table, self._cautions)
+        return presentation.full_text(self.call, self._assessed, self._recipe, table, self.notes)
 
     def _repr_html_(self) -> str:
         table = self._table(self._values, self._assessed.errors, self._names)
-        return text.html(self.call, table, [f"Standard errors: {self._assessed.source}.", *self.notes])
+        return presentation.html(self.call, self._assessed, table, self.notes)
 
     @cached_property
     def _names(self) -> pd.Index:
@@ -436,51 +425,23 @@ class Summary:
 
     def _tidy_mean(self, level: float) -> pd.DataFrame:
         table = self.mean_effect.dropna(subset="Value")
-        offsets = np.outer(table["Std. Error"], special.ndtri(_tails(level)))
+        offsets = np.outer(table["Std. Error"], special.ndtri(intervals.tails(level)))
         return tables.tidy(table, table[["Value"]].to_numpy() + offsets)
 
     def _parser(self) -> Parser:
         return Parser(self._estimate.model.design.columns, self.panel.taus, self._recipe.terms)
 
     def _exhibit(self, mean_effect: bool) -> tables.Exhibit:
-        recipe, correction = self._recipe, self._bootstrap.correction.title if self._bootstrap else ""
-        columns, title = self.to_list(mean_effect=mean_effect), self._estimate.model.title
-        return tables.Exhibit(
-            title, columns, self.notes, correction, recipe.terms, recipe.further_factors, recipe.dummies
-        )
+        columns = self.to_list(mean_effect=mean_effect)
+        return presentation.exhibit(self._assessed, self._recipe, columns, self.notes)
 
     def _table(self, values: Floats, errors: Floats, names: pd.Index, df: int | None = None) -> pd.DataFrame:
-        df = self.rdf if df is None else df
-        with np.errstate(divide="ignore", invalid="ignore"):
-            t = values / errors
-        p = 2 * special.stdtr(df if df > 0 else np.nan, -np.abs(t))
-        return pd.DataFrame({"Value": values, "Std. Error": errors, "t value": t, "Pr(>|t|)": p}, index=names)
+        return tables.coefficients(values, errors, names, self.rdf if df is None else df)
 
     def _test(self, hypotheses: tuple[str, ...], rows: Floats) -> wald.WaldTest:
         return wald.wald_test(
             hypotheses, rows, self._values, self._assessed.covariance, self._assessed.review
         )
-
-    def _interval(self, rows: Floats, level: float, method: str) -> Floats:
-        """Lower and upper bounds for linear combinations, each a row of weights and a constant."""
-        weights, tails = rows[:, :-1], _tails(level)
-        values = (weights @ self._values + rows[:, -1])[:, None]
-        spread = self._assessed.combined_errors(rows)
-        if check_choice("method", method, _METHODS) == "normal":
-            return values + np.outer(spread, special.ndtri(tails))
-        if self._bootstrap is None:
-            raise ValueError(f"The {method} interval needs draws; use se='boot', or method='normal'.")
-        errors = self._bootstrap.replicates.draws - self._values
-        if method == "studentized":
-            errors = errors * self._bootstrap.studentizing
-        quantiles = np.quantile(errors[self._bootstrap.usable] @ weights.T, tails, axis=0).T
-        quantiles[np.isnan(spread)] = np.nan
-        return values + quantiles if method == "percentile" else values - quantiles[:, ::-1]
-
-
-def _tails(level: float) -> Floats:
-    check_level(level)
-    return np.array([1 - level, 1 + level]) / 2
 
 
 def _texts(given: str | Iterable[str]) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ from pyrqpd import (
     panel,
     rqpd,
 )
-from pyrqpd.estimators import cross_validation
+from pyrqpd.estimators import cross_validation, estimate
 from rcompat import session
 
 ONE = {"taus": 0.3, "lambda_": 0.7}
@@ -80,7 +80,7 @@ def altered(fit, **changes):
 
 
 def refitted(fit, **changes):
-    return Fit(fit.call, replace(fit._estimate.model, **changes).fit(), fit._recipe, None)
+    return Fit(fit.call, estimate.fit_model(replace(fit._estimate.model, **changes)), fit._recipe, None)
 
 
 def assert_confirms(found, fit):

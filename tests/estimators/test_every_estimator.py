@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 
 from pyrqpd import CheckpointError, DataError, panel, rqpd, simulate_panel
 from pyrqpd.estimators import ESTIMATORS
-from pyrqpd.estimators.base import Sample
+from pyrqpd.estimators.estimate import fit_model
+from pyrqpd.estimators.samples import Sample
 from pyrqpd.inference.corrections import CORRECTIONS
 from pyrqpd.inference.schemes import SCHEMES
 
@@ -72,7 +73,7 @@ def test_a_batch_is_its_members_fitted_one_by_one(name):
     ys = model.design.y + rng.normal(size=(3, len(model.design.y)))
     for y, beta in zip(ys, model.solve(Sample(ys[:, None])).beta, strict=True):
         assert_allclose(
-            beta, replace(model, design=replace(model.design, y=y)).fit().beta, atol=tolerance(name)
+            beta, fit_model(replace(model, design=replace(model.design, y=y))).beta, atol=tolerance(name)
         )
 
 
@@ -81,7 +82,7 @@ def test_a_samples_weights_multiply_the_rows_weights(name):
     model = fitted(name)._estimate.model
     found = model.solve(Sample(model.design.y[None, None], by_unit[None])).beta[0]
     weighted = replace(model.design, weights=(data.w * by_unit[data.id - 1]).to_numpy())
-    assert_allclose(found, replace(model, design=weighted).fit().beta, atol=tolerance(name))
+    assert_allclose(found, fit_model(replace(model, design=weighted)).beta, atol=tolerance(name))
 
 
 def test_row_order_and_id_labels_change_nothing(name):
@@ -105,8 +106,8 @@ def test_collinear_columns_are_named(name):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_each_scheme_and_correction_works_or_is_refused_by_name(name, scheme, debias):
     fit = fitted(name)
-    refusals = fit._estimate.model.refusals
-    if scheme in refusals or (debias and "debias" in refusals):
+    supports = fit._estimate.model.traits.supports
+    if scheme not in supports or (debias and debias not in supports):
         with pytest.raises(ValueError, match=rf"method='{fit.panel.method}'|with instruments"):
             fit.summary(bsmethod=scheme, debias=debias)
         return

@@ -12,7 +12,7 @@ TAUS = np.array([0.3, 0.62])
 
 @pytest.fixture
 def papers_form(monkeypatch):
-    monkeypatch.setattr("pyrqpd.inference.formulas.short_sandwich.is_needed", lambda model: False)
+    monkeypatch.setattr("pyrqpd.inference.covariance.short_sandwich.is_needed", lambda model: False)
 
 
 def dense_sandwich(fit, weights, bandwidth, clustered):
@@ -104,7 +104,7 @@ def test_in_long_units_the_two_forms_agree(monkeypatch):
         "y ~ x | id", panel(lambda_=0.1), data, weights=np.random.default_rng(1).uniform(1, 3, len(data))
     )
     papers = fit.summary(Kernel(dependence=True)).cov.iloc[1::2, 1::2]
-    monkeypatch.setattr("pyrqpd.inference.formulas.short_sandwich.is_needed", lambda model: True)
+    monkeypatch.setattr("pyrqpd.inference.covariance.short_sandwich.is_needed", lambda model: True)
     np.testing.assert_allclose(fit.summary("kernel").cov.iloc[1::2, 1::2] ** 0.5, papers**0.5, rtol=0.15)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 from pyrqpd import panel, rqpd, simulate_panel
+from pyrqpd.estimators.base import for_solves
 from pyrqpd.inference.corrections import Plain
 from pyrqpd.inference.schemes import as_scheme
 from pyrqpd.replicates.job import Job
@@ -18,7 +19,7 @@ def small_fit(backend="numpy", **options):
 
 
 def job_of(fit, bsmethod="wild", statistic=None):
-    estimate = replace(fit._estimate, model=fit._estimate.model.for_solves(1))
+    estimate = replace(fit._estimate, model=for_solves(fit._estimate.model, 1))
     return Job(estimate, as_scheme(bsmethod).bind(estimate, None), statistic or Plain())
 
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from pyrqpd import DataError, ModelWarning, panel, rqpd, simulate_panel
+from pyrqpd.estimators.estimate import fitted_values
 from pyrqpd.system.streams import uniforms_at
 from rcompat.random import RRandom
 
@@ -130,7 +131,10 @@ def test_errors_with_effects_are_the_spread_of_the_refitted_quantiles(long, opti
     uniforms = uniforms_at(summary._bootstrap.source, 0, (12, len(long)))
     refits = job.estimate.model.solve(job.resampler.sample(uniforms))
     assert_allclose(refits.beta.reshape(12, -1), summary.draws, atol=1e-5)
-    quantiles = [job.estimate.model.fitted(*pair).T for pair in zip(refits.beta, refits.alpha, strict=True)]
+    quantiles = [
+        fitted_values(job.estimate.model.design, *pair).T
+        for pair in zip(refits.beta, refits.alpha, strict=True)
+    ]
     found = summary.predict(long[::-1], level=0.8)[::-1]
     assert_allclose(found["std_error"], np.std(quantiles, axis=0, ddof=1), atol=1e-5)
     assert_allclose(found["upper"], fit.fittedvalues + stats.norm.ppf(0.9) * found["std_error"])
@@ -165,9 +169,8 @@ def test_intervals_that_would_be_too_narrow_are_refused(long):
         rqpd("y ~ x | id", FREE["free intercepts"], long).summary("kernel").predict(effects=False)
     with pytest.raises(DataError, match="not seen: 99"):
         wild.predict({"id": [99], "x": [1.0]})
-    wild._values = wild._values + 0.1
     with pytest.raises(ValueError, match="debiased"):
-        wild.predict()
+        fit.summary(bsmethod="wild", debias=True, R=5, rng=1).predict()
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from pyrqpd import panel, rqpd, simulate_panel
+from pyrqpd.estimators.base import is_presolved
 from pyrqpd.solver import backends, presolve
 from pyrqpd.solver.effects import effect_bounds
 from pyrqpd.solver.problem import Batch, Limits, Problem
@@ -104,7 +105,7 @@ def test_a_bootstrap_is_the_same_with_and_without_presolve(scheme, monkeypatch):
         panel(taus=[0.13, 0.87], lambda_=0.3, joint=False),
     )
     fits = [rqpd("y ~ x | id", options, data, control={"presolve": on}) for on in (True, False)]
-    assert fits[0]._estimate.model.is_presolved
+    assert is_presolved(fits[0]._estimate.model)
     np.testing.assert_allclose(
         *(fit.summary(bsmethod=scheme, R=3, rng=1).draws.filter(like="x[") for fit in fits), atol=1e-5
     )

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import shutil
 from pathlib import Path
 
@@ -43,7 +44,8 @@ def test_objects_give_the_numbers_and_text_that_they_gave(folder, saved_again):
                 found[part] = np.where(np.abs(numbers) < 1e-6, numbers, found[part])
             np.testing.assert_allclose(found[part], numbers, tolerance, tolerance, err_msg=f"{name}: {part}")
     for name, text in expected["printed"].items():
-        assert str(stored[name]).startswith(text)
+        # A summary's notes come from the present checks. All that precedes them stays as it was.
+        assert str(stored[name]).startswith(re.sub(r"(?s)(\nCall: .*?Coefficients:\n.*?)\n\n.*", r"\1", text))
     assert stored["options"][2:] == [Wild("continuous"), record.Kernel(True)]
     assert stored["unit schemes"][0].cluster == "region"
     assert stored["columns"][1].table.loc["x", "b"] == stored["fit default"].params.loc["x", 0.5]

@@ -46,7 +46,9 @@ def peak(work):
 )
 @blas.on_one_thread
 def test_estimates_are_near_the_measured_peaks(units, periods, slopes, n_taus, backend, pooled, monkeypatch):
-    monkeypatch.setattr("pyrqpd.inference.bias.is_short", lambda model: False)  # it has a check of its own
+    monkeypatch.setattr(
+        "pyrqpd.inference.diagnostics.bias.is_short", lambda model: False
+    )  # it has a check of its own
     pytest.importorskip(backend)
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(units * periods, slopes))).add_prefix("x")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyrqpd.estimators.base import Estimate
+from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.inference.corrections.base import Correction, Plain
 from pyrqpd.inference.corrections.jackknife import jackknife
 from pyrqpd.inference.corrections.simulation import simulation

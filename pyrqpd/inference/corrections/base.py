@@ -9,14 +9,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pyrqpd.errors import PyrqpdWarning
-from pyrqpd.estimators.base import Coefficients, Estimate, Model, Sample
+from pyrqpd.cautions import Caution
+from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.estimate import Estimate
+from pyrqpd.estimators.samples import Coefficients, Sample
 from pyrqpd.inference.schemes import Scheme
 from pyrqpd.replicates.job import Statistic
 from pyrqpd.solver.problem import Floats
 from pyrqpd.system import saved
-
-Trouble = tuple[type[PyrqpdWarning], str]
 
 
 class Correction(Statistic):
@@ -46,7 +46,7 @@ class Correction(Statistic):
     def check_level(self, model: Model) -> None:
         """Warn if fitted quantiles from the corrected coefficients are unreliable."""
 
-    def troubles(self, model: Model, converged: bool) -> Iterator[Trouble]:
+    def cautions(self, estimate: Estimate, converged: bool) -> Iterator[Caution]:
         """Where the correction falls short."""
         yield from ()
 

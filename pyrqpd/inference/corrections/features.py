@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pyrqpd.estimators.base import Model, Sample
+from pyrqpd.estimators.base import Model
 from pyrqpd.estimators.identification import absorbed_columns
+from pyrqpd.estimators.samples import Sample
 from pyrqpd.solver.basis import moments, triangle
 from pyrqpd.solver.problem import Floats, Ints
 
@@ -80,7 +81,7 @@ class Frame:
         #: By unit: one over its squared scale, once that is known roughly.
         self.precision = np.ones(len(self.sizes))
         #: Whether most units have the three rows that show how the scale moves within them.
-        self.shows_scale = model.typical_length >= 3
+        self.shows_scale = model.design.typical_length >= 3
 
     @cached_property
     def later(self) -> Ints:

@@ -9,9 +9,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from pyrqpd.cautions import Caution, warn
 from pyrqpd.data.design import Design
-from pyrqpd.errors import ConvergenceWarning, DataError, ModelWarning, warn
-from pyrqpd.estimators.base import Coefficients, Estimate, Model, Sample
+from pyrqpd.errors import DataError
+from pyrqpd.estimators import identification, tails
+from pyrqpd.estimators.base import Model, for_solves
+from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.estimators.identification import (
     absorbed_columns,
     collinear_columns,
@@ -19,7 +22,9 @@ from pyrqpd.estimators.identification import (
     listed,
     units_behind,
 )
-from pyrqpd.inference.corrections.base import Correction, Trouble
+from pyrqpd.estimators.samples import Coefficients, Sample
+from pyrqpd.estimators.traits import Effects
+from pyrqpd.inference.corrections.base import Correction
 from pyrqpd.inference.schemes import Scheme, Wild
 from pyrqpd.solver.problem import Floats, Ints
 from pyrqpd.system import saved
@@ -47,8 +52,8 @@ class _Half:
         by_row = None if sample.row_weights is None else sample.row_weights.take(self.rows, axis=-1)
         part = replace(sample, y=sample.y.take(self.rows, axis=-1), row_weights=by_row)
         found = self.model.solve(part)
-        by_column, rest = self.model.biased_parts(found)
-        by_column[~self.needed.determines(part)] = np.nan
+        by_column, rest = _biased_parts(found)
+        by_column[~identification.determines(self.needed, part)] = np.nan
         return by_column, rest, found.converged
 
 
@@ -82,14 +87,14 @@ class Jackknife(Correction):
 
     def __call__(self, model: Model, sample: Sample, found: Coefficients) -> tuple[Floats, NDArray[np.bool_]]:
         """The corrected coefficients of each member."""
-        (by_column, rest), converged = model.biased_parts(found), found.converged
+        (by_column, rest), converged = _biased_parts(found), found.converged
         total, of_rest = np.zeros_like(by_column), np.zeros_like(rest)
         for half in self.halves:
             slopes, others, fine = half.slopes(sample)
             total[..., half.columns] += slopes
             of_rest, converged = of_rest + others, converged & fine
         by_column = by_column + self.factor * self.corrected * (by_column - total / len(self.halves))
-        beta = model.reassemble(found, by_column, rest + self.factor * (rest - of_rest / len(self.halves)))
+        beta = _reassemble(found, by_column, rest + self.factor * (rest - of_rest / len(self.halves)))
         if self.centre is not None:
             beta[..., 0] = found.beta[..., 0] - (beta - found.beta)[..., 1:] @ self.centre[1:]
         return beta.reshape(len(beta), -1), converged
@@ -110,31 +115,46 @@ class Jackknife(Correction):
     def check_level(self, model: Model) -> None:
         if model.design.has_intercept and not self.corrected.all() and self.centre is None:
             warn(
-                "This summary comes from an earlier release, whose intercept does not go with the debiased "
-                "slopes, so these predictions are wrong. Run summary() again, without its checkpoint.",
-                ModelWarning,
+                Caution(
+                    "outdated",
+                    "This summary comes from an earlier release, whose intercept does not go with the "
+                    "debiased slopes, so these predictions are wrong. Run summary() again, without its "
+                    "checkpoint.",
+                )
             )
 
-    def troubles(self, model: Model, converged: bool) -> Iterator[Trouble]:
+    def cautions(self, estimate: Estimate, converged: bool) -> Iterator[Caution]:
         if not converged:
-            yield ConvergenceWarning, "A half-panel fit did not converge. Raise maxiter in sfn_control()."
-        if left := np.array(model.design.columns)[~self.corrected].tolist():
-            yield (
-                ModelWarning,
-                f"Not debiased, since some half of the panel cannot identify them: {listed(left)}.",
+            yield Caution(
+                "not-converged", "A half-panel fit did not converge. Raise maxiter in sfn_control()."
             )
+        if left := tuple(np.array(estimate.model.design.columns)[~self.corrected].tolist()):
+            text = f"Not debiased, since some half of the panel cannot identify them: {listed(left)}."
+            yield Caution("not-debiased", text, left)
         if self.overshoots:
-            message = (
+            yield Caution(
+                "jackknife-overshoots",
                 "With so few periods for these quantiles and so small a lambda, the correction can overshoot "
-                "by more than the bias it removes. Report the plain estimate beside it."
+                "by more than the bias it removes. Report the plain estimate beside it.",
             )
-            yield ModelWarning, message
+
+
+def _biased_parts(found: Coefficients) -> tuple[Floats, Floats]:
+    if "scale" in found.extra:
+        return found.extra["scale"][:, None], found.extra["quantiles"]
+    return found.beta, found.beta[:, 0, :0]
+
+
+def _reassemble(found: Coefficients, by_column: Floats, rest: Floats) -> Floats:
+    if "scale" in found.extra:
+        return found.extra["location"][:, None] + rest[:, :, None] * by_column
+    return by_column
 
 
 def jackknife(estimate: Estimate, count: int) -> Jackknife:
     """Split the panel. An odd unit's halves are the shorter ones, and none has fewer than two rows."""
-    estimate.model.require("debias")
-    design, model = estimate.model.design, estimate.model.for_solves(count * Jackknife.solves)
+    estimate.model.traits.require("jackknife")
+    design, model = estimate.model.design, for_solves(estimate.model, count * Jackknife.solves)
     lengths = np.minimum(design.sizes, np.maximum(design.sizes // 2, 2))
     informative = design.sizes > 1
     kept = lengths[informative].sum() / max(design.sizes[informative].sum(), 1)
@@ -144,8 +164,8 @@ def jackknife(estimate: Estimate, count: int) -> Jackknife:
             f"more, and {(design.sizes < 4).sum():,} of the {len(lengths):,} units have fewer. Keep the "
             "longer units with subset=, or leave debias off."
         )
-    masks = _masks(design, lengths, model.alternates)
-    kept = 0.5 if model.alternates else kept
+    masks = _masks(design, lengths, "location" in model.traits.supports)
+    kept = 0.5 if "location" in model.traits.supports else kept
     models = [replace(model, design=design.take(mask)) for mask in masks]
     corrected = _comparable(model, models)
     if not corrected[design.has_intercept :].any():
@@ -184,7 +204,7 @@ def _half(mask: NDArray[np.bool_], model: Model, corrected: NDArray[np.bool_]) -
             else replace(model, design=model.design.with_columns(columns))
         )
 
-    columns = np.delete(np.arange(len(corrected)), model.unidentified())
+    columns = np.delete(np.arange(len(corrected)), identification.unidentified(model))
     return _Half(np.flatnonzero(mask), columns, on(columns), on(np.flatnonzero(corrected)))
 
 
@@ -193,9 +213,11 @@ def _overshoots(model: Model, lengths: Ints) -> bool:
 
     The halves' bias is then larger than b / m, and so is the correction.
     """
-    short = np.average(lengths * model.tail_share < 1 - 1e-9, weights=lengths - 1) > 0.5
+    short = np.average(lengths * tails.tail_share(model) < 1 - 1e-9, weights=lengths - 1) > 0.5
     return bool(
-        short and not model.centres_effects and model.penalty < _WEAK_PENALTY * model.design.mean_weight
+        short
+        and model.traits.effects is not Effects.LEAST_SQUARES
+        and model.penalty < _WEAK_PENALTY * model.design.mean_weight
     )
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from pyrqpd.estimators.base import Estimate
+from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.inference.corrections.features import SHARES, Features, combine
 from pyrqpd.inference.corrections.world import PIECE_SIZE, Simulator, World
 from pyrqpd.solver.effects import effect_bounds
@@ -175,7 +175,7 @@ def clipped_response(estimate: Estimate) -> Floats:
             np.mean(effect_bounds(values[None], design.starts, half, 2 * half), axis=0), design.sizes
         )
 
-    y = estimate.model.net_response(estimate)
+    y = net_response(estimate)
     rest = y - design.X @ estimate.beta.mean(axis=0)[estimate.model.design.full_columns]
     rest -= medians(rest)
     sizes = np.abs(rest)
@@ -187,3 +187,14 @@ def clipped_response(estimate: Estimate) -> Floats:
     by_x = np.maximum(1 + X @ np.linalg.lstsq(X.T @ X, bounded @ X, rcond=1e-12)[0] / bounded.mean(), 1)
     limit = _CLIP * np.maximum(typical * by_x, medians(sizes) * np.repeat(design.sizes > 2, design.sizes))
     return y + (np.clip(rest, -limit, limit) - rest)
+
+
+def net_response(estimate: Estimate) -> Floats:
+    """The response less the level of each absorbed factor after the id, or of a wide X's dummies."""
+    design = estimate.model.design
+    if design.is_wide:
+        dummies = estimate.beta.mean(axis=0)
+        dummies[design.full_columns] = 0
+        return design.y - design.X @ dummies
+    pairs = zip(design.factors, estimate.further_effects, strict=True)
+    return design.y - sum(effects.mean(axis=0)[codes] for codes, effects in pairs)

@@ -9,10 +9,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from pyrqpd.errors import ConvergenceWarning, DataError, ModelWarning
-from pyrqpd.estimators.base import Coefficients, Estimate, Model, Sample
+from pyrqpd.cautions import Caution
+from pyrqpd.errors import DataError
+from pyrqpd.estimators.base import Model, for_solves
+from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.estimators.identification import has_within_slopes
-from pyrqpd.inference.corrections.base import Correction, Trouble
+from pyrqpd.estimators.samples import Coefficients, Sample
+from pyrqpd.inference.corrections.base import Correction
 from pyrqpd.inference.corrections.matching import Response, clipped_response, match, tilt
 from pyrqpd.inference.corrections.world import Simulator, World
 from pyrqpd.inference.schemes import Scheme
@@ -96,18 +99,13 @@ class Simulation(Correction):
             )
         return scheme
 
-    def troubles(self, model: Model, converged: bool) -> Iterator[Trouble]:
+    def cautions(self, estimate: Estimate, converged: bool) -> Iterator[Caution]:
         if not converged:
-            yield (
-                ConvergenceWarning,
-                "A simulated panel's fit did not converge. Raise maxiter in sfn_control().",
+            yield Caution(
+                "not-converged", "A simulated panel's fit did not converge. Raise maxiter in sfn_control()."
             )
-        if model.design.time is None and _neighbours_agree(self._simulator[0]):
-            message = (
-                "Neighbouring rows of a unit have like errors. Without time=, the correction takes them as "
-                "independent, and falls short. Fit again with time=."
-            )
-            yield ModelWarning, message
+        if estimate.model.design.time is None and _neighbours_agree(self._simulator[0]):
+            yield Caution("no-time", "Neighbouring rows of a unit have like errors. Fit again with time=.")
 
 
 def _neighbours_agree(simulator: Simulator) -> bool:
@@ -124,11 +122,11 @@ def _neighbours_agree(simulator: Simulator) -> bool:
 
 def simulation(estimate: Estimate, count: int) -> Simulation:
     """Fit the world, and measure the fit's bias in it."""
-    estimate.model.require("debias")
-    model, sizes = estimate.model.for_solves(count * Simulation.solves), estimate.model.design.sizes
+    estimate.model.traits.require("simulation")
+    model, sizes = for_solves(estimate.model, count * Simulation.solves), estimate.model.design.sizes
     if not has_within_slopes(model):
         raise DataError("debias='simulation' has no slope to correct: no column varies within units.")
-    if model.typical_length < 3:
+    if model.design.typical_length < 3:
         raise DataError(
             "The units are too short for debias='simulation', which reads how the spread moves within units "
             f"of 3 rows or more: {(sizes < 3).sum():,} of the {len(sizes):,} have fewer. Keep the "

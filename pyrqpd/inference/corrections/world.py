@@ -15,7 +15,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pyrqpd.estimators.base import Model, Sample
+from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.samples import Sample
+from pyrqpd.estimators.traits import Effects
 from pyrqpd.inference.corrections.features import Features, Frame, average, combine, regress
 from pyrqpd.solver import backends
 from pyrqpd.solver.effects import effect_bounds
@@ -164,7 +166,7 @@ class Simulator:
         if frame.constants.size:
             own = effects[:, None] + q * (frame.unit_means(scales) - combine(g, frame.means))[:, None]
             own += r * combine(k, frame.offsets - frame.means)[:, None]
-            if model.centres_effects:
+            if model.traits.effects is Effects.LEAST_SQUARES:
                 mass = (frame.unit_means(weights) * frame.sizes)[:, None]
                 beta[:, :, 0] += np.vecdot(own, mass) / mass.sum(axis=2)
                 return beta

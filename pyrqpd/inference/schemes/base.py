@@ -7,7 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pyrqpd.estimators.base import Estimate
+from pyrqpd.cautions import Caution
+from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.replicates.job import Resampler
 from pyrqpd.solver.problem import Floats
 
@@ -35,6 +36,10 @@ class Scheme(Protocol):
         """Whether it allows for dependence within units."""
 
     @property
+    def is_rqpds(self) -> bool:
+        """Whether R's rqpd has this scheme with these options."""
+
+    @property
     def description(self) -> str:
         """A few words for a table's notes."""
 
@@ -44,7 +49,7 @@ class Scheme(Protocol):
         `begun` is the identity in a checkpoint to resume, whose samples an earlier release may have drawn.
         """
 
-    def cautions(self, estimate: Estimate, resampler: Resampler, residuals: Floats) -> Iterator[str]:
+    def cautions(self, estimate: Estimate, resampler: Resampler, residuals: Floats) -> Iterator[Caution]:
         """The ways in which this scheme is known to get this fit's standard errors wrong."""
 
     def rescale(self, estimate: Estimate, resampler: Resampler) -> Floats | None:

@@ -61,7 +61,7 @@ def fit_copula(model: Model, residuals: Floats) -> Copula:
     Removing a unit's level makes its residuals' signs look less alike than the errors' are, by about
     1/T. So the match is to the correlation that the copula's signs would show after that removal.
     """
-    design, taus, centred = model.design, model.panel.taus, not model.pools_units
+    design, taus, centred = model.design, model.panel.taus, model.has_effects
     if design.time is None:
         raise ValueError("Wild(dependence=True) needs the order of the periods: refit with rqpd(..., time=).")
     lag = np.r_[0, np.diff(design.time)]

@@ -9,8 +9,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from pyrqpd.cautions import Caution
 from pyrqpd.errors import DataError
-from pyrqpd.estimators.base import Estimate, Sample
+from pyrqpd.estimators import tails
+from pyrqpd.estimators.estimate import Estimate
+from pyrqpd.estimators.samples import Sample
 from pyrqpd.inference.clusters import crossed_scale, is_nested
 from pyrqpd.inference.residuals import exact_residuals, scores
 from pyrqpd.inference.schemes.base import ColumnReader
@@ -19,8 +22,9 @@ from pyrqpd.solver.problem import Floats, Ints
 from pyrqpd.system import saved
 from rcompat.random import RRandom
 
-#: From this pull on, the noise of the level, which only a resampled penalty shows, reaches the slopes.
-_STRONG_PULL = 0.75
+#: From this relative penalty on, the noise of the level, which only a resampled penalty shows, reaches the
+#: slopes: the study `spread` finds the errors of wxy off from there.
+_STRONG_PENALTY = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,10 +127,16 @@ class _Reweighting:
     _samples: ClassVar[type[_Exponential | _Multinomial]]
 
     @property
+    def is_rqpds(self) -> bool:
+        """Whether R's rqpd has this scheme with these options."""
+        return self._samples is _Exponential and self.cluster is None
+
+    @property
     def description(self) -> str:
         """A few words for a table's notes."""
         by = " and ".join(one if isinstance(one, str) else "group" for one in _listed(self.cluster))
-        return f"{type(self).__name__.lower()} bootstrap" + f", clustered by {by}" * bool(by)
+        name = f"{type(self).__name__.lower()} bootstrap"
+        return f"{name}, clustered by {by}" if by else name
 
     def bind(self, estimate: Estimate, column: ColumnReader, begun: Any = None) -> Resampler:
         """Prepare to resample this fit."""
@@ -140,12 +150,13 @@ class _Reweighting:
             return self._samples(design.y, groupings[0][firsts], design.sizes)
         return _Crossed(tuple(self._samples(design.y, codes) for codes in groupings), design.starts)
 
-    def cautions(self, estimate: Estimate, resampler: Resampler, residuals: Floats) -> Iterator[str]:
+    def cautions(self, estimate: Estimate, resampler: Resampler, residuals: Floats) -> Iterator[Caution]:
         """The ways in which this scheme is known to get this fit's standard errors wrong."""
-        if not self._samples.resamples_penalty and estimate.model.pull >= _STRONG_PULL:
-            yield (
+        if not self._samples.resamples_penalty and tails.relative_penalty(estimate.model) >= _STRONG_PENALTY:
+            yield Caution(
+                "strong-penalty",
                 "For units this short and these quantiles, the penalty largely decides the effects. This "
-                "scheme does not resample it, and can get the slopes' errors wrong. Use bsmethod='pairs'."
+                "scheme does not resample it, and can get the slopes' errors wrong. Use bsmethod='pairs'.",
             )
 
     def rescale(self, estimate: Estimate, resampler: Resampler) -> Floats | None:

@@ -10,7 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyrqpd.estimators.base import Estimate, Model
+from pyrqpd.estimators import tails
+from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.inference import residuals as res
 from pyrqpd.inference.density import density_at_zero
 from pyrqpd.solver.effects import effect_bounds
@@ -19,8 +21,8 @@ from pyrqpd.system import saved
 
 #: A lambda, in rows' weights, below which the penalty hardly places an effect.
 _WEAK_PENALTY = 0.75
-#: A flat stretch that the penalty causes, and one in a longer unit, ties too few samples to matter.
-_NO_PENALTY, _LONGEST = 0.25, 20
+#: A flat stretch in a longer unit than this ties too few samples to matter.
+_LONGEST = 20
 
 
 @saved.kind("twos")
@@ -46,11 +48,6 @@ class Twos:
         y[..., self.rows + 1] = self.middle[1] + level - turn * self.half_gap
 
 
-def have_free_effects(model: Model) -> bool:
-    """Whether the model has effects, and next to no penalty on them."""
-    return not model.pools_units and model.penalty < _NO_PENALTY * model.design.mean_weight
-
-
 def on_flat_stretches(estimate: Estimate, residuals: Floats) -> tuple[np.ndarray, Floats]:
     """Which effects lie inside a flat stretch that ties samples, and the step to its lower end.
 
@@ -58,7 +55,7 @@ def on_flat_stretches(estimate: Estimate, residuals: Floats) -> tuple[np.ndarray
     """
     model, design = estimate.model, estimate.model.design
     steps = np.zeros((len(residuals), len(design.sizes)))
-    if have_free_effects(model) and design.sizes.min() <= _LONGEST:
+    if tails.has_free_effects(model) and design.sizes.min() <= _LONGEST:
         blocks = (np.split(part, len(model.problems)) for part in (residuals, steps))
         for problem, block, out in zip(model.problems, *blocks, strict=True):
             low, high = effect_bounds(block, design.starts, problem.taus, problem.tauw, design.weights)

@@ -8,7 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pyrqpd.estimators.base import Estimate, Model, Sample
+from pyrqpd.cautions import Caution
+from pyrqpd.estimators import tails
+from pyrqpd.estimators.base import Model, is_presolved
+from pyrqpd.estimators.estimate import Estimate
+from pyrqpd.estimators.samples import Sample
 from pyrqpd.inference import residuals as res
 from pyrqpd.inference.schemes import short_units
 from pyrqpd.inference.schemes.base import ColumnReader
@@ -59,7 +63,8 @@ class Wild:
     correction: bool | str = True
     threshold: bool | float | None = False
     dependence: bool = False
-    name, description, reweights, resamples_penalty = "wild", "wild bootstrap", False, False
+    name, description = "wild", "wild bootstrap"
+    reweights = resamples_penalty = is_rqpds = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.weights, UserLaw) and callable(self.weights):
@@ -101,7 +106,7 @@ class Wild:
             centre -= removed
             residuals += removed
         if isinstance(self.correction, str):
-            model.require("leave-one-out")
+            model.traits.require("leave-one-out")
             res.leave_one_out(model, residuals)
         elif self.correction:
             res.correct(model, residuals)
@@ -127,50 +132,59 @@ class Wild:
             twos,
             is_outdated,
         )
-        if not model.is_presolved:
+        if not is_presolved(model):
             return wild
         # Replicates share a shrinkage bias that dwarfs their spread, so one of them is the better guess.
         trial = wild.sample(uniforms_at(0, 0, (1, wild.size)))
         return replace(wild, guess=model.solve(trial, wild.guess).beta[0])
 
-    def cautions(self, estimate: Estimate, resampler: Resampler, residuals: Floats) -> Iterator[str]:
+    def cautions(self, estimate: Estimate, resampler: Resampler, residuals: Floats) -> Iterator[Caution]:
         """The ways in which this scheme is known to get this fit's standard errors wrong."""
         model = estimate.model
         if getattr(resampler, "is_outdated", False):
-            yield (
+            yield Caution(
+                "outdated",
                 "This checkpoint was begun by an earlier release, whose wild samples tie in short units and "
-                "understate the errors. It was completed in the same way. Give a new path to draw it afresh."
+                "understate the errors. It was completed in the same way. Give a new path to draw it afresh.",
             )
-        if model.pools_units:
+        if not model.has_effects:
             if not self.dependence and _signs_cluster(model, residuals):
-                yield (
+                yield Caution(
+                    "wild-dependence",
                     "Residuals of the same unit tend to share a sign, and the wild bootstrap treats rows as "
                     "independent. It will understate the errors of the intercept and the CRE columns; use "
-                    "bsmethod='wxy'."
+                    "bsmethod='wxy'.",
                 )
-        elif model.tail_share < _TAIL and model.tail_share * model.typical_length <= _THIN_TAIL:
-            yield (
-                f"Units of {model.typical_length:g} rows have too few beyond a quantile this far out for the "
-                "wild bootstrap, whose errors can then be half the right size. Use bsmethod='pairs'."
+        elif tails.tail_share(model) < _TAIL and tails.rows_beyond_effect(model) <= _THIN_TAIL:
+            yield Caution(
+                "wild-short-units",
+                f"Units of {model.design.typical_length:g} rows have too few beyond a quantile this far out "
+                "for the wild bootstrap, whose errors can then be half the right size. Use "
+                "bsmethod='pairs'.",
             )
         elif short_units.defeat_the_weights(model):
-            yield (
+            yield Caution(
+                "wild-short-units",
                 "Many units have, in effect, two rows. With this lambda, these quantiles or these weights, "
-                "the wild bootstrap gets their errors wrong by up to a half. Use bsmethod='pairs'."
+                "the wild bootstrap gets their errors wrong by up to a half. Use bsmethod='pairs'.",
             )
-        elif model.tail_share * model.typical_length < 1 and model.pull >= _PULL:
-            yield (
-                f"In units of {model.typical_length:g} rows, the penalty and one row decide each effect at "
-                "this quantile, and the wild bootstrap's errors are then too small. Use bsmethod='pairs'."
+        elif tails.rows_beyond_effect(model) < 1 and tails.relative_penalty(model) >= _PULL:
+            yield Caution(
+                "wild-short-units",
+                f"In units of {model.design.typical_length:g} rows, the penalty and one row decide each "
+                "effect at this quantile, and the wild bootstrap's errors are then too small. Use "
+                "bsmethod='pairs'.",
             )
         elif (
-            short_units.have_free_effects(model)
-            and model.outer_tail < _TAIL
-            and model.outer_tail * model.typical_length < 1 - 1e-9
+            tails.has_free_effects(model)
+            and tails.outer_tail(model) < _TAIL
+            and tails.outer_tail(model) * model.design.typical_length < 1 - 1e-9
         ):
-            yield (
-                f"Units of {model.typical_length:g} rows have too few beyond the outer quantiles. With "
-                "so small a lambda, the wild bootstrap's errors can be a third off. Use bsmethod='pairs'."
+            yield Caution(
+                "wild-short-units",
+                f"Units of {model.design.typical_length:g} rows have too few beyond the outer quantiles. "
+                "With so small a lambda, the wild bootstrap's errors can be a third off. Use "
+                "bsmethod='pairs'.",
             )
 
     def rescale(self, estimate: Estimate, resampler: Resampler) -> None:
@@ -179,7 +193,7 @@ class Wild:
     def _small_effects(self, estimate: Estimate, residuals: Floats) -> Floats:
         """The effects below the threshold, and zero for the others."""
         model = estimate.model
-        model.require("threshold")
+        model.traits.require("threshold")
         bound: Floats | float = float(self.threshold or 0)
         if self.threshold is True:
             spreads = np.array([[res.spread(block)] for block in residuals])

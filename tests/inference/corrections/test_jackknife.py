@@ -110,7 +110,7 @@ def test_refusals(toy):
         debiased(rqpd("y ~ x | id", data=toy, subset="t <= 3"))
     with pytest.raises(DataError, match="no slope to correct"):
         debiased(rqpd("y ~ I(t > 3) | id", data=toy, time="t"))
-    with pytest.raises(ValueError, match="'cre' has none"):
+    with pytest.raises(ValueError, match="It has no unit effects"):
         debiased(rqpd("y ~ x | id | x", panel("cre"), toy))
 
 

@@ -180,7 +180,7 @@ def test_measuring_the_bias_takes_nothing_from_a_stream(data, monkeypatch):
     fit, streams = rqpd("y ~ x | id", panel(taus=0.5), data), [RRandom(1), RRandom(1)]
     measured = fit.summary(R=5, rng=streams[0])
     assert measured.bias is not None
-    monkeypatch.setattr("pyrqpd.inference.bias.is_measurable", lambda model: False)
+    monkeypatch.setattr("pyrqpd.inference.diagnostics.bias.is_measurable", lambda model: False)
     assert fit.summary(R=5, rng=streams[1]).draws.equals(measured.draws)
     assert (streams[0].state == streams[1].state).all()
 

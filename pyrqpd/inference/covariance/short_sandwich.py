@@ -11,8 +11,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from pyrqpd.estimators.base import Estimate, Model
-from pyrqpd.inference.formulas.sandwich import Kernel, Sandwich
+from pyrqpd.estimators import tails
+from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.estimate import Estimate
+from pyrqpd.inference.covariance.sandwich import Kernel, Sandwich
 from pyrqpd.inference.residuals import exact_residuals, resolution, spread
 from pyrqpd.solver.effects import ranked
 from pyrqpd.solver.problem import Floats, Problem
@@ -25,8 +27,8 @@ _WIDTH = 2.0
 
 def is_needed(model: Model) -> bool:
     """Whether the paper's form, which takes the effects as well estimated and free, fails."""
-    is_short = model.typical_length * model.tail_share < _ROWS_IN_TAIL or model.pull > _PULL
-    return is_short and not model.pools_units and len(model.design.sizes) > 1
+    is_short = tails.rows_beyond_effect(model) < _ROWS_IN_TAIL or tails.relative_penalty(model) > _PULL
+    return is_short and model.has_effects and len(model.design.sizes) > 1
 
 
 class ShortSandwich(Sandwich):

@@ -8,8 +8,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pyrqpd.estimators.base import Estimate, Model
-from pyrqpd.estimators.identification import between_columns, has_within_slopes, listed
+from pyrqpd.cautions import Caution
+from pyrqpd.estimators import tails
+from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.estimate import Estimate
+from pyrqpd.estimators.identification import between_columns, has_within_slopes, listed, unidentified
+from pyrqpd.inference.assessment import Assessment
 from pyrqpd.inference.corrections.matching import clipped_response, match, nudge, scale_error
 from pyrqpd.inference.corrections.world import Simulator
 from pyrqpd.solver.problem import Floats
@@ -31,12 +35,12 @@ def is_measurable(model: Model) -> bool:
     """Whether the model has unit effects, slopes that vary within units, enough units, and the memory."""
     is_large = (model.design.sizes > 1).sum() >= _FEWEST_UNITS
     has_room = memory.fits(8 * len(model.design.y) * (40 + 3 * len(model.design.full_columns)))
-    return "debias" not in model.refusals and is_large and has_room and has_within_slopes(model)
+    return "simulation" in model.traits.supports and is_large and has_room and has_within_slopes(model)
 
 
 def is_short(model: Model) -> bool:
     """Whether every summary measures its bias."""
-    return model.typical_length * model.tail_share < _ROWS_IN_TAIL
+    return tails.rows_beyond_effect(model) < _ROWS_IN_TAIL
 
 
 def rough_bias(estimate: Estimate, errors: Floats, *, is_affordable: bool) -> Floats:
@@ -74,12 +78,12 @@ def _thinned(estimate: Estimate) -> Estimate:
     )
     return (
         estimate
-        if fewer is model or fewer.unidentified()
+        if fewer is model or unidentified(fewer)
         else replace(estimate, model=fewer, alpha=estimate.alpha[:, chosen])
     )
 
 
-def cautions(model: Model, bias: Floats, errors: Floats, *, is_corrected: bool) -> Iterator[str]:
+def _cautions(model: Model, bias: Floats, errors: Floats, *, is_corrected: bool) -> Iterator[Caution]:
     """Warn of the slopes whose bias is clear, and larger than their standard error."""
     design, n_taus = model.design, len(model.panel.taus)
     within = np.isin(np.arange(len(design.columns)), design.full_columns)
@@ -89,10 +93,32 @@ def cautions(model: Model, bias: Floats, errors: Floats, *, is_corrected: bool) 
     if is_large.any():
         names = np.array(model.names)[is_large].tolist()
         remedy = "Use summary(bsmethod='pairs', debias='simulation')."
-        if model.typical_length < 3:
+        if model.design.typical_length < 3:
             remedy = "Units of two rows allow no correction: use method='cre', or the median with lambda_=0."
-        yield (
+        yield Caution(
+            "short-units",
             f"In units this short, the estimates of {listed(names, 3)} are "
             f"{'still ' * is_corrected}biased, by up to {(np.abs(bias[0]) / errors)[is_large].max():.1f} "
-            f"standard errors; see summary.bias. {remedy}"
+            f"standard errors; see summary.bias. {remedy}",
         )
+
+
+Measures = Floats | None
+
+
+def measure(assessed: Assessment) -> Measures:
+    found, estimate = assessed.bootstrap, assessed.estimate
+    if found is not None and found.bias is not None:
+        return found.bias
+    if not (is_measurable(estimate.model) and estimate.converged) or assessed.review.pinned.any():
+        return None
+    return rough_bias(found.job.estimate if found else estimate, assessed.errors, is_affordable=bool(found))
+
+
+def cautions(assessed: Assessment, measured: Measures) -> Iterator[Caution]:
+    model, found = assessed.estimate.model, assessed.bootstrap
+    if (found is not None and found.bias is not None) or not is_short(model) or measured is None:
+        return
+    removed = assessed.estimate.beta.ravel() - assessed.values
+    left = np.array([measured[0] - removed, np.hypot(measured[1], assessed.errors * (removed != 0) / 2)])
+    yield from _cautions(model, left, assessed.errors, is_corrected=bool(removed.any()))

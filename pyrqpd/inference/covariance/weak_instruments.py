@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pyrqpd.estimators.base import Estimate, Sample
+from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.estimators.instrumented import Instrumented
-from pyrqpd.inference.formulas.sandwich import Kernel
-from pyrqpd.inference.formulas.short_sandwich import ShortSandwich
+from pyrqpd.estimators.samples import Sample
+from pyrqpd.inference.covariance.sandwich import Kernel
+from pyrqpd.inference.covariance.short_sandwich import ShortSandwich
 from pyrqpd.solver.problem import Floats
 from pyrqpd.system import blas
 

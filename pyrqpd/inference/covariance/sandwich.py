@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 from scipy import linalg, special
 
 from pyrqpd.errors import DataError
-from pyrqpd.estimators.base import Coefficients, Model, Sample
+from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.estimate import fitted_values
 from pyrqpd.estimators.identification import absorbed_columns, involved
+from pyrqpd.estimators.samples import Coefficients, Sample
 from pyrqpd.inference.residuals import scores, spread
 from pyrqpd.options import check_flag, check_number
 from pyrqpd.solver.basis import moments
@@ -66,11 +68,11 @@ class Sandwich:
     def __init__(self, model: Model, options: Kernel) -> None:
         self._model, self._bandwidth = model, options.bandwidth
         design, panel = model.design, model.panel
-        self.clustered = model.pools_units if options.dependence is None else options.dependence
+        self.clustered = not model.has_effects if options.dependence is None else options.dependence
         if self.clustered and len(design.sizes) < 2:
             raise DataError("Standard errors that allow dependence within units need at least two units.")
         n_taus, n_columns = len(panel.taus), len(design.columns)
-        self._shared = model.sharing
+        self._shared = _shared_effects(model)
         self._solved, self._known = np.ones((2, n_taus, n_columns), bool)
         self._origin = np.zeros(n_columns)
         absorbed, means = absorbed_columns(model), model.problems[0].derived(moments).means
@@ -161,6 +163,11 @@ class Sandwich:
         return sums
 
 
+def _shared_effects(model: Model) -> Floats:
+    """Tau by tau: 1 where two quantiles have the same unit effects."""
+    return linalg.block_diag(*(np.full((len(p.taus),) * 2, float(p.n_units > 0)) for p in model.problems))
+
+
 def _flat(array: Floats) -> Floats:
     return array.reshape(len(array), -1)
 
@@ -188,7 +195,7 @@ class KernelErrors:
         """Member by coefficient."""
         errors = np.empty((len(found.beta), len(model.names)))
         for i, (beta, alpha) in enumerate(zip(found.beta, found.alpha, strict=True)):
-            residuals = sample.y[i % len(sample.y)] - model.fitted(beta, alpha)
+            residuals = sample.y[i % len(sample.y)] - fitted_values(model.design, beta, alpha)
             frequency = None if sample.unit_weights is None else sample.unit_weights[i]
             errors[i] = self.sandwich.errors(residuals, frequency)
         return errors, found.converged

@@ -7,12 +7,13 @@ from typing import cast
 
 import numpy as np
 
+from pyrqpd.cautions import Caution
 from pyrqpd.errors import DataError
-from pyrqpd.estimators.base import Estimate
+from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.estimators.moments import Moments
-from pyrqpd.inference.formulas import analytic, short_sandwich
-from pyrqpd.inference.formulas.analytic import Analytic
-from pyrqpd.inference.formulas.sandwich import Kernel, Sandwich, on_dense_columns
+from pyrqpd.inference.covariance import analytic, short_sandwich
+from pyrqpd.inference.covariance.analytic import Analytic
+from pyrqpd.inference.covariance.sandwich import Kernel, Sandwich, on_dense_columns
 from pyrqpd.inference.residuals import exact_residuals
 from pyrqpd.inference.schemes import ColumnReader
 from pyrqpd.inference.schemes.reweighting import cluster_codes
@@ -32,6 +33,8 @@ class FormulaErrors:
     groupings: tuple[Ints, ...] = ()
     #: The standard errors of the location and of the scale, where the estimator has those.
     of_moments: Floats | None = None
+    #: What the formula has to say against its own errors.
+    cautions: tuple[Caution, ...] = ()
 
 
 def as_formula(se: object) -> Kernel | Analytic | None:
@@ -48,7 +51,7 @@ def formula_errors(estimate: Estimate, options: Kernel | Analytic, column: Colum
 
 
 def _kernel(estimate: Estimate, options: Kernel) -> FormulaErrors:
-    estimate.model.require("kernel")
+    estimate.model.traits.require("kernel")
     model = on_dense_columns(estimate.model)
     estimate = replace(estimate, model=model)
     if short_sandwich.is_needed(model):
@@ -65,7 +68,7 @@ def _kernel(estimate: Estimate, options: Kernel) -> FormulaErrors:
 
 
 def _analytic(estimate: Estimate, options: Analytic, column: ColumnReader) -> FormulaErrors:
-    estimate.model.require("analytic")
+    estimate.model.traits.require("analytic")
     design, cluster, description = estimate.model.design, None, f"analytic, {options.kind}"
     if options.kind == "cluster":
         if isinstance(options.cluster, list | tuple) and len(options.cluster) == 2:

@@ -1,0 +1,77 @@
+"""The one place where the cautions of every estimator, scheme and correction come together.
+
+They are worked out from a result whenever they are needed, so a stored result gets the present checks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyrqpd.cautions import Caution
+from pyrqpd.estimators.estimate import Estimate
+from pyrqpd.inference.assessment import Assessment
+from pyrqpd.inference.bootstrap import Bootstrap, lost_replicates
+from pyrqpd.inference.diagnostics import bias, fits, standard_errors
+from pyrqpd.inference.residuals import exact_residuals
+from pyrqpd.system import blas
+from rcompat.random import RRandom
+
+#: Without these a table cannot be read, so they are printed even beside R's own text.
+ESSENTIAL = frozenset({"not-converged", "lost-replicates", "pinned"})
+
+
+@blas.on_one_thread
+def of_fit(estimate: Estimate) -> list[Caution]:
+    """Those of the data and of the estimates."""
+    return [*estimate.recorded, *fits.cautions(estimate), *estimate.model.cautions(estimate.extra or {})]
+
+
+@blas.on_one_thread
+def of_bootstrap(found: Bootstrap) -> list[Caution]:
+    """Those of the replicates, the correction, the scheme and the standard errors."""
+    estimate = found.job.estimate
+    return [
+        *_of_replicates(found),
+        *found.correction.cautions(estimate, found.converged),
+        *found.scheme.cautions(estimate, found.job.resampler, exact_residuals(estimate)),
+        *standard_errors.cautions(found.review),
+    ]
+
+
+@blas.on_one_thread
+def of_summary(assessed: Assessment, measured: bias.Measures, rdf: int) -> list[Caution]:
+    """All that a summary adds to those of its fit."""
+    if assessed.bootstrap is None:
+        found = [*assessed.formula_cautions, *standard_errors.cautions(assessed.review)]
+    else:
+        found = of_bootstrap(assessed.bootstrap)
+    found += [*standard_errors.of_choosing_lambda(assessed), *bias.cautions(assessed, measured)]
+    if assessed.bootstrap is None and np.isnan(assessed.cov).any():
+        text = "The kernel formula does not cover terms that are constant within units."
+        names = np.array(assessed.estimate.model.names)[np.isnan(assessed.cov.diagonal())]
+        found.append(Caution("no-kernel-error", text, tuple(names.tolist())))
+    if rdf <= 0:
+        text = "The fit leaves no degrees of freedom, so there are no p-values."
+        found.append(Caution("no-degrees-of-freedom", text))
+    return found
+
+
+def _of_replicates(found: Bootstrap) -> Iterator[Caution]:
+    if unconverged := int((~found.replicates.converged).sum()):
+        yield Caution(
+            "not-converged",
+            f"{unconverged} of {found.run.count} replicates did not converge. Raise maxiter in "
+            "sfn_control().",
+        )
+    if not found.usable.all():
+        yield Caution("lost-replicates", lost_replicates(found))
+    is_seeded_as_in_r = isinstance(found.source, RRandom) and found.scheme.is_rqpds
+    if is_seeded_as_in_r and found.job.estimate.model.design.sorts_otherwise:
+        yield Caution(
+            "id-order",
+            "R in an English locale sorts these ids in another order, and so gives their weights to other "
+            "units. For its draws, make the id a pandas.Categorical with categories=sorted(set(ids), "
+            "key=str.casefold).",
+        )
