@@ -18,6 +18,7 @@ from pyrqpd.results.fit import Fit
 from pyrqpd.solver.problem import Floats
 from pyrqpd.solver.wide.matrix import squares
 from rcompat import session
+from rcompat.formula.errors import some
 
 _SIDES = ["pyrqpd", "R"]
 #: Coefficients agree within this share of their size, or of the response's spread per unit of their column.
@@ -52,7 +53,7 @@ def compare_with_r(fit: Fit, *, engine: str = "auto") -> Comparison:
         raise TypeError(f"compare_with_r needs the result of rqpd(); got {type(fit).__name__}.")
     fit._estimate.model.traits.require("compare_with_r")
     request = build_request(fit, check_choice("engine", engine, ("auto", "rqpd", "quantreg")))
-    session.require("quantreg", *["rqpd"] * (engine == "rqpd"))
+    session.require("quantreg", *(["rqpd"] if engine == "rqpd" else []))
     reason = f"engine={engine!r} was asked for"
     if engine == "auto" and session.has_package("rqpd"):
         reason = "it is installed and can fit this model"
@@ -159,6 +160,8 @@ def _remarks(fit: Fit, found: dict[str, Any]) -> list[str]:
     remarks = []
     if fit.lambda_selection is not None:
         remarks.append(f"R was given the lambda that cross-validation chose, {fit.panel.lambda_:.6g}.")
+    if absorbed := fit._design.absorbed:
+        remarks.append(f"R was told to drop the columns that the fixed effects absorb: {some(absorbed)}.")
     if found["rescaled"][0]:
         remarks.append("R solved for a rescaled response, since its stopping rule is absolute.")
     if found["reordered"]:

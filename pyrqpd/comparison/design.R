@@ -89,8 +89,9 @@ read_sample <- function(request) {
   formula <- read_formula(request$formula)
   parts <- operands(unwrapped(formula[[3]]), "|")
   scope <- formula_scope(request)
-  keys <- lapply(operands(unwrapped(parts[[2]]), "+"), unwrapped)
-  ids <- as_grouping(eval(keys[[1]], scope))
+  has_id <- length(parts) > 1  # without one, each row is its own unit
+  keys <- if (has_id) lapply(operands(unwrapped(parts[[2]]), "+"), unwrapped) else list(quote(row))
+  ids <- as_grouping(if (has_id) eval(keys[[1]], scope) else seq_along(request$eligible))
   offer_lags(parent.env(scope), ids, request$periods)
   groupings <- setNames(c(list(ids), lapply(keys[-1], function(e) as_grouping(eval(e, scope)))), sapply(keys, label))
   frames <- lapply(parts[-2], function(part) frame_of(call("~", formula[[2]], part), scope))
@@ -122,7 +123,8 @@ build_design <- function(request) {
     X <- cbind(X, correlated_columns(Z, design$ids, design$weights, panel$cre))
   }
   for (name in names(design$groupings)[-1]) X <- cbind(X, dummies_of(design$groupings[[name]], name))
-  design$X <- X
+  design$absorbed <- colnames(X) %in% unlist(request$absorbed)
+  design$X <- X[, !design$absorbed, drop = FALSE]
   design
 }
 

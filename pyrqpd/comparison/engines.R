@@ -48,6 +48,7 @@ centre_intercepts <- function(b, p, tauw) {
 rqpd_obstacle <- function(design, panel) {
   has_factor <- function(frame) any(vapply(frame[-1], function(v) is.factor(v) || is.logical(v), NA))
   if (panel$method == "pooled") return("rqpd has no pooled estimator")
+  if (any(design$absorbed)) return("rqpd keeps the columns that the fixed effects absorb")
   if (any(design$weights != 1)) return("rqpd takes no observation weights")
   if (length(design$groupings) > 1) return("rqpd takes no second factor after the id")
   if (!is.null(model.offset(design$frames[[1]]))) return("rqpd ignores offsets")

@@ -72,6 +72,7 @@ def build_request(fit: Fit, engine: str) -> dict[str, Any]:
         },
         "variables": _variables(tree, recipe.variables()),
         "eligible": eligible,
+        "absorbed": list(fit._design.absorbed),
         "weights": recipe.weights(),
         "periods": recipe.periods(),
         "contrasts": {_frame_name(name): _contrast(choice) for name, choice in recipe.contrasts.items()},
@@ -93,7 +94,8 @@ def _r_function(call: Call, own: frozenset[str]) -> str:
 def _variables(tree: Node, raw: dict[str, Any]) -> dict[str, Any]:
     """By name; `df$col` is an entry of the list `df`. A variable that the formula removes is not needed."""
     response, right = split(tree, "~")
-    regressors, _, *correlated = split(without_parentheses(right), "|")
+    regressors, *others = split(without_parentheses(right), "|")
+    correlated = others[1:]  # after the id, if there is one
     measured = {name.key for part in (response, regressors, *correlated) for name in names_in(part)}
     variables: dict[str, Any] = {}
     for name in names_in(tree):

@@ -65,6 +65,12 @@ class Design:
     instruments: NDArray[np.float64] | None = None
     instrument_names: tuple[str, ...] = ()
     endogenous: str | None = None
+    #: False if the formula names no units. Each row is then its own, in the data's order.
+    has_id: bool = True
+    #: The dummies that the factors after the id make. They are fixed effects, and not slopes.
+    dummies: tuple[str, ...] = ()
+    #: The formula's columns that are not in `X`, because unpenalized effects absorb them.
+    absorbed: tuple[str, ...] = ()
 
     @cached_property
     def sizes(self) -> NDArray[np.intp]:
@@ -90,6 +96,12 @@ class Design:
     def has_intercept(self) -> bool:
         """Whether the first column is the intercept."""
         return self.columns[:1] == (INTERCEPT,)
+
+    @property
+    def is_dummy(self) -> NDArray[np.bool_]:
+        """By column: whether it belongs to a factor after the id."""
+        dummies = set(self.dummies)
+        return np.array([name in dummies for name in self.columns], bool)
 
     @property
     def is_wide(self) -> bool:

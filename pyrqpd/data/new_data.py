@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pyrqpd.data.clock import Clock
 from pyrqpd.data.columns import Columns, evaluate_columns, sum_of_offsets
@@ -20,7 +21,7 @@ from pyrqpd.data.lags import Lags, Timeline
 from pyrqpd.data.lookup import row_vector, unknown_variable
 from pyrqpd.data.parts import Parts
 from pyrqpd.data.training_data import Isolated
-from pyrqpd.data.variables import positive_weights, refuse_undefined
+from pyrqpd.data.variables import positive_weights, refuse_undefined, row_ids
 from pyrqpd.errors import DataError
 from pyrqpd.solver.problem import Matrix
 from pyrqpd.system import saved
@@ -53,6 +54,16 @@ class NewRows:
     def unseen(self) -> np.ndarray:
         """Which rows have all their inputs, and a unit that the fit does not know."""
         return (self.unit < 0) & ~self.ids.isna() & _is_complete(self.X)
+
+    def with_columns(self, columns: Rows) -> NewRows:
+        """The rows on some of their columns. A row that lacks an input stays incomplete."""
+        X, incomplete = self.X[:, columns], np.flatnonzero(~_is_complete(self.X))
+        if isinstance(X, np.ndarray):
+            X[incomplete] = np.nan
+        elif len(incomplete):
+            entries = np.full(len(incomplete), np.nan), (incomplete, np.zeros_like(incomplete))
+            X = X + sparse.csr_array(entries, shape=X.shape)
+        return replace(self, X=X)
 
 
 def _is_complete(X: Matrix) -> Any:
@@ -94,12 +105,15 @@ def build_rows(learned: Learned, newdata: Any, response: bool) -> NewRows:
     y = data.values([parts.response])[parts.response.text].floats().copy() if response else None
     values, factors = _excuse_incomplete_rows(columns, values, factors)
     ids = data.ids
-    unit = ids.spread(locate(ids.levels, learned.units), np.intp(-1))
+    if parts.unit is None:  # a new row is a new unit
+        unit = np.full(len(ids), -1, np.intp)
+    else:
+        unit = ids.spread(locate(ids.levels, learned.units), np.intp(-1))
     by_unit, source = (
         (None, None) if columns.correlated is None else data.correlated(columns.correlated, unit)
     )
     X = columns.build(values, factors, np.arange(len(unit)), by_unit, source)
-    rows = NewRows(X, unit, _labels(ids).rename(parts.unit.text), y, data.table.index)
+    rows = NewRows(X, unit, _labels(ids).rename(parts.unit_name), y, data.table.index)
     pairs = zip(map(as_factor, factors.values()), learned.levels, strict=False)
     rows = replace(rows, factors=tuple(_known_levels(factor, levels, X) for factor, levels in pairs))
     offset = sum_of_offsets(parts, data.values(parts.regressors.offsets), slice(None))
@@ -174,7 +188,9 @@ class _NewData:
 
     @cached_property
     def ids(self) -> Factor:
-        return blanks_as_missing(as_factor(Evaluator(self, self.learned.memory)(self.learned.parts.unit)))
+        if (unit := self.learned.parts.unit) is None:
+            return row_ids(len(self.table.index))
+        return blanks_as_missing(as_factor(Evaluator(self, self.learned.memory)(unit)))
 
     def role(self, role: str) -> Value:
         name = self.learned.roles[role]

@@ -55,6 +55,8 @@ def prepare(
     effects_absorb: bool = False,
     complete_factors: bool = False,
     absorb_factors: bool = False,
+    drop_singletons: bool = False,
+    allow_no_id: bool = False,
     na_action: str = "omit",
     subset: Any = None,
     contrasts: Mapping[str, Any] | None = None,
@@ -68,24 +70,29 @@ def prepare(
     the effects are unpenalized and stand in for an intercept, so factors are coded as if there
     were one. With `complete_factors` too, a model with a factor has that intercept whatever the
     formula says. With `absorb_factors`, the factors after the id get no dummies, and singletons are dropped.
+    `drop_singletons` drops them too, but keeps the dummies. With `allow_no_id`, the formula may be `y ~ x` or
+    `y ~ x | d ~ z`; each row is then its own unit, and none counts as a singleton.
     Names that are not in `data` are looked up in `scope`.
     """
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be text such as 'y ~ x | id', not {type(formula).__name__}.")
     fail = fails_on_missing(na_action)
     with blaming_the_data():
-        response, sides = split_formula(formula, cre is not None)
-        source = open_source(data, scope, [response, sides[1]])
-        parts = expand_formula(formula, cre is not None, list(source.table.keys))
+        sides = split_formula(formula, cre is not None, allow_no_id)
+        has_id = sides.ids is not None
+        source = open_source(data, scope, [sides.response, sides.ids or sides.regressors])
+        parts = expand_formula(formula, sides, list(source.table.keys))
         chosen = read_subset(subset, source)
         variables = read_variables(parts, source, chosen, weights, time)
         usable = usable_rows(variables, chosen, source, fail)
         complete = int(np.count_nonzero(usable))
-        usable = without_singletons(variables, usable) if absorb_factors else usable
+        if has_id and (absorb_factors or drop_singletons):
+            usable = without_singletons(variables, usable)
         groups = group_rows(variables.ids, usable, variables.times, variables.weights)
         y = _response(variables.values[parts.response.text], groups)
         offset = sum_of_offsets(parts, variables.values, groups.rows)
-        _check_units(variables, groups, chosen)
+        if has_id:
+            _check_units(variables, groups, chosen)
         contrasts = read_contrasts(
             contrasts, {node.text: variables.values[node.text] for node in _used(parts)}
         )
@@ -110,8 +117,8 @@ def prepare(
         columns=columns.names,
         response=parts.response.text,
         starts=groups.starts,
-        units=groups.units.rename(parts.unit.text),
-        effect_names=pd.Index([parts.unit.text + label for label in labels]),
+        units=groups.units.rename(parts.unit_name),
+        effect_names=pd.Index([parts.unit_name + label for label in labels]),
         index=index.copy() if len(y) == len(index) else index[usable],
         position=groups.position,
         weights=groups.weights,
@@ -123,6 +130,8 @@ def prepare(
         polynomial=tuple(polynomial),
         factors=tuple(factor.codes[groups.rows].astype(np.intp) for factor in absorbed),
         n_singletons=complete - len(y),
+        has_id=has_id,
+        dummies=tuple(columns.dummies.names),
         **instrumented,
     )
     given = {role: spec for role, spec in (("time", time), ("weights", weights)) if spec is not None}
@@ -173,8 +182,9 @@ def _response(value: Value, groups: Groups) -> Floats:
 def _check_units(variables: Variables, groups: Groups, chosen: Mask) -> None:
     if len(groups.units) == len(groups.rows):
         raise DataError(
-            f"Every unit of {variables.ids.name} has one row, so the data are not a panel. "
-            "After the bar, name the column that says which rows belong together."
+            f"Every unit of {variables.ids.name} has one row, so the data are not a panel. After the bar, "
+            "name the column that says which rows belong together. For independent rows, leave out the id "
+            "and use panel('pooled') or panel('mm')."
         )
     if (lone := np.count_nonzero(np.diff(groups.starts) == 1)) > 0.9 * len(groups.rows):
         warn(
@@ -238,10 +248,11 @@ def _instruments(
 
 
 def _check_size(columns: Columns, groups: Groups, absorb: bool) -> None:
-    count = len(columns.names) + (len(groups.units) - columns.intercept) * absorb
+    count = len(columns.names) + (len(groups.units) - columns.intercept if absorb else 0)
     if count > len(groups.rows):
+        included = ", the unpenalized effects included" if absorb else ""
         raise DataError(
-            f"The model has more coefficients ({count:,}{', the unpenalized effects included' * absorb}) "
+            f"The model has more coefficients ({count:,}{included}) "
             f"than rows ({len(groups.rows):,}). Use fewer terms, or factors with fewer levels."
         )
 
@@ -250,7 +261,8 @@ def _build(columns: Columns, variables: Variables, groups: Groups) -> tuple[Matr
     """Return X, and the CRE columns by unit."""
     n, p = len(groups.rows), len(columns.names)
     fix = "Use fewer terms, or factors with fewer levels."
-    memory.require(8 * n * p * (not columns.is_wide), f"A design matrix of {n:,} rows and {p:,} columns", fix)
+    if not columns.is_wide:
+        memory.require(8 * n * p, f"A design matrix of {n:,} rows and {p:,} columns", fix)
     by_unit = None if columns.correlated is None else columns.correlated.by_unit(variables.values, groups)
     units = None if by_unit is None else groups.unit_of_row
     X = columns.build(variables.values, variables.factors, groups.rows, by_unit, units)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,16 @@ class Recipe:
     _training: TrainingData
     #: The `weights=` and `time=` arguments that were given: a column's name, or a vector.
     _given: dict[str, Any]
+    #: The formula's columns that the model has dropped.
+    _absorbed: tuple[str, ...] = ()
+
+    def without(self, absorbed: tuple[str, ...]) -> Recipe:
+        """The recipe of a design that has dropped these columns."""
+        return replace(self, _absorbed=absorbed)
+
+    def _present(self, names: Iterable[str]) -> list[str]:
+        absorbed = set(self._absorbed)
+        return [name for name in names if name not in absorbed]
 
     @property
     def n_rows(self) -> int:
@@ -65,7 +76,8 @@ class Recipe:
         """The positions in `Design.X` of the CRE columns."""
         columns = self._learned.columns
         added = () if columns.correlated is None else columns.correlated.names
-        return [columns.names.index(name) for name in added]
+        names = self._present(columns.names)
+        return [names.index(name) for name in self._present(added)]
 
     @property
     def further_factors(self) -> list[str]:
@@ -75,14 +87,15 @@ class Recipe:
     @property
     def dummies(self) -> list[str]:
         """The columns that those factors make."""
-        return self._learned.columns.dummies.names
+        return self._present(self._learned.columns.dummies.names)
 
     @property
     def terms(self) -> dict[str, list[str]]:
         """The columns of each term of the formula, and of each further factor."""
         columns = self._learned.columns
         terms = (*columns.regressors.terms, *columns.dummies.terms)
-        return {":".join(part.variable for part in term): Layout((term,)).names for term in terms}
+        found = {":".join(part.variable for part in term): Layout((term,)).names for term in terms}
+        return {term: kept for term, names in found.items() if (kept := self._present(names))}
 
     @property
     def functions(self) -> frozenset[str]:
@@ -92,7 +105,10 @@ class Recipe:
     def new_rows(self, newdata: Any, *, response: bool = False) -> NewRows:
         """Build the model's columns for other data, with the training transforms and levels."""
         with blaming_the_data():
-            return build_rows(self._learned, newdata, response)
+            rows = build_rows(self._learned, newdata, response)
+        if not self._absorbed:
+            return rows
+        return rows.with_columns(np.flatnonzero(~np.isin(self._learned.columns.names, self._absorbed)))
 
     def new_weights(self, newdata: Any) -> np.ndarray:
         """The observation weights of other data, for a model that was fitted with weights."""

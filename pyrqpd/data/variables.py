@@ -16,9 +16,10 @@ from pyrqpd.data.grouping import Times
 from pyrqpd.data.labels import blanks_as_missing
 from pyrqpd.data.lags import Lags, Timeline
 from pyrqpd.data.lookup import Source, UnknownVariableError, row_vector
-from pyrqpd.data.parts import Parts
+from pyrqpd.data.parts import ROW, Parts
 from pyrqpd.errors import DataError
 from rcompat.formula import Evaluator, FormulaError, Memory, OperandError, parse_query
+from rcompat.formula.convert import to_value
 from rcompat.formula.errors import some
 from rcompat.formula.faults import truly_missing
 from rcompat.formula.levels import as_factor
@@ -53,6 +54,11 @@ def read_variables(parts: Parts, source: Source, chosen: Mask, weights: Any, tim
     timeline: list[Timeline] = []
 
     def find_timeline() -> Timeline:
+        if parts.unit is None:
+            raise FormulaError(
+                "lag(), lead() and diff() work within units, and the formula names none. Add the id, as in "
+                "y ~ lag(x) | id, and pass time=."
+            )
         if not timeline:
             raise FormulaError(
                 "lag(), lead() and diff() need time=, the column of periods, and cannot be part of the id. "
@@ -63,7 +69,12 @@ def read_variables(parts: Parts, source: Source, chosen: Mask, weights: Any, tim
 
     lags = Lags(find_timeline)
     evaluate = Evaluator(source, extensions=lags.functions)
-    ids = _as_ids(evaluate_columns(evaluate, [parts.unit], n)[parts.unit.text])
+    if parts.unit is None:
+        ids, has_text_ids = row_ids(n), False
+    else:
+        ids = _as_ids(evaluate_columns(evaluate, [parts.unit], n)[parts.unit.text])
+        is_text = all(isinstance(v, Factor) and v.is_text for v in map(evaluate, names_in(parts.unit)))
+        has_text_ids = is_text and not _sets_levels(parts.unit)
     if times is not None:
         timeline.append((ids, times))
     third = [node for terms in (parts.correlated, parts.instruments) if terms for node in terms.variables]
@@ -78,9 +89,13 @@ def read_variables(parts: Parts, source: Source, chosen: Mask, weights: Any, tim
         times,
         clock,
         evaluate.memory,
-        all(isinstance(v, Factor) and v.is_text for v in map(evaluate, names_in(parts.unit)))
-        and not _sets_levels(parts.unit),
+        has_text_ids,
     )
+
+
+def row_ids(n: int) -> Factor:
+    """The units of a formula without an id: each row is its own, and is known by its position."""
+    return as_factor(to_value(pd.Series(np.arange(n)), ROW))
 
 
 def _sets_levels(node: Node) -> bool:
@@ -230,4 +245,4 @@ def positive_weights(weights: Value, rows: Mask, index: pd.Index) -> Mask:
 def where(mask: Mask, index: pd.Index) -> str:
     """Say how many rows a mask has, and which."""
     rows = np.flatnonzero(mask)
-    return f"in {len(rows):,} row{'s' * (len(rows) > 1)} (index {some(index[rows[:6]].tolist())})"
+    return f"in {len(rows):,} {'rows' if len(rows) > 1 else 'row'} (index {some(index[rows[:6]].tolist())})"

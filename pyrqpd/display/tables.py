@@ -99,12 +99,8 @@ def columns(
         for tau in r2
     ]
     if mean is not None:
-        statistics = {
-            "tau": "Mean",
-            "N": facts["N"],
-            "n_units": facts["n_units"],
-            "se_type": "clustered by unit",
-        }
+        statistics = {"tau": "Mean"} | {key: facts[key] for key in ("N", "n_units") if key in facts}
+        statistics["se_type"] = "clustered by unit" if "n_units" in facts else "robust"
         found.append(Column("Mean", response, _tokens(mean), statistics))
     return found
 

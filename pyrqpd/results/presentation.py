@@ -51,7 +51,7 @@ def columns(assessed: Assessment, rows: pd.DataFrame, mean: pd.DataFrame | None)
     model = assessed.estimate.model
     facts: dict[str, Any] = {
         "N": len(model.design.y),
-        "n_units": len(model.design.sizes),
+        **({"n_units": len(model.design.sizes)} if model.design.has_id else {}),
         "se_type": assessed.description,
     }
     if "lambda" in model.settings:

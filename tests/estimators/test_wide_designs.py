@@ -139,7 +139,7 @@ def test_the_bias_of_short_units_is_told_and_removed():
 
 def test_unlinked_groups_are_refused_without_a_penalty_and_the_remedy_works():
     data = workers(1500, periods=5).assign(cell=lambda d: d.id % 50 * 5 + d.t)
-    with pytest.raises(DataError, match=r"no unit links.*lambda_=0\.01"):
+    with pytest.raises(DataError, match="absorbed by the effects"):
         rqpd("y ~ x | id + cell", panel(taus=0.3, lambda_=0), data)
     linked = data.assign(cell=data.cell.where(data.t > 0, 0))
     small, free = (
