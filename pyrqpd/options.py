@@ -34,18 +34,25 @@ def spelled(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         for given in kwargs.keys() - names:
-            plain = given.replace(".", "_")
-            meant = [name for name in names if name.startswith(plain)] or difflib.get_close_matches(
-                plain, names, 1
-            )
-            meant = ["rng"] if plain in ("seed", "random_state") and "rng" in names else meant
-            advice = (
-                f"Write {meant[0]}=." if meant else f"It takes {', '.join(n for n in names if n != 'self')}."
-            )
+            advice = _spelling_advice(given.replace(".", "_"), function.__name__, names)
             raise TypeError(f"{function.__name__}() got an unexpected keyword argument {given!r}. {advice}")
         return function(*args, **kwargs)
 
     return checked
+
+
+def _spelling_advice(given: str, function: str, names: list[str]) -> str:
+    if given in ("seed", "random_state") and "rng" in names:
+        return "Write rng=."
+    if begun := [name for name in names if name.startswith(given)]:
+        return f"Write {begun[0]}=."
+    if "panel" in names and (
+        options := [name for name in inspect.signature(panel).parameters if name.startswith(given)]
+    ):
+        return f"It is an option of panel(): write {function}(formula, panel({options[0]}=...), data)."
+    if close := difflib.get_close_matches(given, names, 1):
+        return f"Write {close[0]}=."
+    return f"It takes {', '.join(name for name in names if name != 'self')}."
 
 
 @saved.kind("panel", public=True)
@@ -63,6 +70,21 @@ class Panel:
     tau_intercepts: bool
     #: Whether some tau was given as other than it prints, as 0.30000000000000004 is.
     is_rounded: bool = field(default=False, compare=False, repr=False)
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether the method estimates one effect for each unit."""
+        return self.method in ("pfe", "canay", "mm")
+
+    @property
+    def shares_effects(self) -> bool:
+        """Whether all quantiles are one problem, tied by their common effects."""
+        return self.method == "pfe" and self.joint
+
+    @property
+    def unpenalized(self) -> bool:
+        """Whether the effects have no penalty, so that they absorb whatever is constant within units."""
+        return self.lambda_ == 0 if self.method == "pfe" else self.has_effects
 
     @property
     def labels(self) -> list[str]:

@@ -19,6 +19,9 @@ from rcompat.formula.values import Factor, Floats, Number, Value, labels_of
 
 #: How far from a whole step a time may lie: enough for months typed as 2001.083.
 _TOLERANCE = 0.02
+#: Stata's year has 52 weeks from 1 January, of which the last has eight or nine days.
+_STATA_WEEK, _WEEKS = "Stata week", 52
+_DATE_UNITS = ("Y", "M", "D", "us", _STATA_WEEK)
 
 
 @saved.kind("clock")
@@ -26,7 +29,7 @@ _TOLERANCE = 0.02
 class Clock:
     """Period number = (reading - origin) / step."""
 
-    #: What a reading is: "number", "category", a Period's frequency, or a NumPy unit of time.
+    #: What a reading is: "number", "category", a Period's frequency, or one of the units of dates.
     unit: str
     origin: float
     step: float
@@ -34,7 +37,7 @@ class Clock:
 
     def periods(self, time: Value) -> Number:
         """The period number of each row."""
-        factor = as_factor(as_dates(time) if self.unit in ("Y", "M", "D", "us") else time)
+        factor = as_factor(as_dates(time) if self.unit in _DATE_UNITS else time)
         used = used_levels(factor)
         steps = (
             _readings(factor.levels[used], self.unit, self.categories, time.name) - self.origin
@@ -57,10 +60,8 @@ def find_clock(time: Value) -> Clock:
     if not len(levels):
         raise DataError(f"The time variable {time.name} is missing in every row.")
     if isinstance(levels, pd.DatetimeIndex):
-        if (
-            len(levels) > 1
-            and (abs(levels.tz_localize(None) - pd.Timestamp(0)) < pd.Timedelta(seconds=1)).all()
-        ):
+        since_1970 = levels.tz_localize(None) - pd.Timestamp(0)
+        if (abs(since_1970) < pd.Timedelta(seconds=1)).all() and not since_1970.floor("us").is_unique:
             raise DataError(
                 f"The times in {time.name} all lie in the first second of 1970, as when pandas.to_datetime "
                 "reads numbers as nanoseconds. Give the original numbers as time=."
@@ -82,7 +83,9 @@ def _readings(levels: pd.Index, unit: str, categories: pd.Index | None, name: st
     if categories is not None:
         positions = locate(levels, categories)
         return np.where(positions < 0, np.nan, positions)
-    if isinstance(levels, pd.DatetimeIndex) and unit in ("Y", "M", "D", "us"):
+    if isinstance(levels, pd.DatetimeIndex) and unit == _STATA_WEEK:
+        return _stata_weeks(levels)
+    if isinstance(levels, pd.DatetimeIndex) and unit in _DATE_UNITS:
         naive = levels.tz_convert(None) if unit == "us" and levels.tz else levels.tz_localize(None)
         return naive.to_numpy().astype(f"datetime64[{unit}]").astype(np.int64)
     if isinstance(levels, pd.PeriodIndex) and unit == f"period {levels.freqstr}":
@@ -93,6 +96,12 @@ def _readings(levels: pd.Index, unit: str, categories: pd.Index | None, name: st
         f"The time variable {name} ({some(labels_of(levels))}) must hold numbers, dates, periods or ordered "
         "categories, the same in all data. " + _conversion(labels_of(levels), name)
     )
+
+
+def _stata_weeks(dates: pd.DatetimeIndex) -> Floats:
+    """NaN for a date that does not begin one of Stata's weeks."""
+    week, day = np.divmod(dates.dayofyear.to_numpy() - 1, 7)
+    return np.where((day == 0) & (week < _WEEKS), dates.year.to_numpy() * _WEEKS + week, np.nan)
 
 
 def _step(readings: Floats) -> float:
@@ -117,6 +126,8 @@ def _calendar_unit(dates: pd.DatetimeIndex) -> str:
         return "M"
     if np.gcd.reduce(days) == days.min():
         return "D"
+    if np.isfinite(_stata_weeks(local)).all():
+        return _STATA_WEEK
     for unit, shortest in (("Y", 330), ("M", 25)):
         if days.min() >= shortest and np.diff(local.to_numpy().astype(f"datetime64[{unit}]")).all():
             return unit
@@ -159,20 +170,28 @@ def _advice(column: str, code: str) -> str:
 
 
 def check_spacing(time: Value) -> None:
-    """Refuse times that write the calendar in a way that lags would misread."""
+    """Look for times that write the calendar in a way that lags would misread."""
     levels, column = as_factor(time).levels, f"data[{time.name!r}]"
-    if isinstance(time, Number) and (found := _code(np.sort(levels.to_numpy(float)), column)):
-        raise DataError(
-            f"The time variable {time.name} seems to code dates as {found[0]}, so that neighbours in the "
-            f"calendar would look far apart. {_advice(column, found[1])}"
+    if isinstance(time, Number) and (found := _code(times := np.sort(levels.to_numpy(float)), column)):
+        coding, conversion = found
+        text = (
+            f"The time variable {time.name} seems to code dates as {coding}, so that neighbours in the "
+            f"calendar would look far apart. {_advice(column, conversion)}"
         )
-    if isinstance(levels, pd.DatetimeIndex) and levels.year.nunique() > 1 and levels.day.nunique() > 1:
-        is_swapped = (levels.month == 1).all() and levels.day.max() <= 12
-        if is_swapped:
-            swap = f"pandas.to_datetime({column}.dt.strftime('%Y-%d-%m'), format='%Y-%m-%d')"
-            raise DataError(
-                f"The dates in {time.name} seem to have day and month swapped. {_advice(column, swap)}"
+        if coding.startswith("digits") and (times % 1 == 0).all():  # such as 202012 and 202101
+            raise DataError(text)
+        warn(Caution("period-gaps", text, (time.name,)))
+    is_dates = isinstance(levels, pd.DatetimeIndex) and levels.year.nunique() > 1 and levels.day.nunique() > 1
+    if is_dates and (levels.month == 1).all() and levels.day.max() <= 12:
+        swap = f"pandas.to_datetime({column}.dt.strftime('%Y-%d-%m'), format='%Y-%m-%d')"
+        warn(
+            Caution(
+                "day-and-month",
+                f"The dates in {time.name} all fall on 1 to 12 January, so day and month may be swapped. "
+                f"{_advice(column, swap)} If the dates are right, number the periods instead.",
+                (time.name,),
             )
+        )
     if isinstance(time, Factor) and time.ordered and levels.dtype.kind == "O":
         numbers = [re.findall(r"\d+", label) for label in time.labels]
         steps = (

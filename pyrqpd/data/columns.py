@@ -15,18 +15,18 @@ from scipy import sparse
 from pyrqpd.cautions import Caution, warn
 from pyrqpd.data.cre import Correlated
 from pyrqpd.data.design import INTERCEPT
-from pyrqpd.data.labels import refuse_numbers_as_text, warn_about_baseline, warn_about_labels
+from pyrqpd.data.labels import check_numbers_as_text, warn_about_baseline, warn_about_labels
 from pyrqpd.data.parts import Parts
 from pyrqpd.errors import DataError
 from pyrqpd.solver.problem import Matrix
 from pyrqpd.solver.wide.matrix import WIDE
 from pyrqpd.system import saved
 from rcompat.formula import Evaluator, FormulaError, Layout, OperandError, parse
-from rcompat.formula.errors import some
+from rcompat.formula.errors import hearing_doubts, some
 from rcompat.formula.limits import MAX_COLUMNS
 from rcompat.formula.matrix import is_categorical
-from rcompat.formula.syntax import Call, Name, Node
-from rcompat.formula.values import Factor, Floats, Rows, Value
+from rcompat.formula.syntax import Call, Chain, Node, without_parentheses
+from rcompat.formula.values import Factor, Floats, Number, Rows, Value
 
 
 @saved.kind("columns")
@@ -91,9 +91,10 @@ class Columns:
 
 @contextmanager
 def blaming_the_data() -> Iterator[None]:
-    """Report values that do not suit a formula as a fault of the data."""
+    """Report values that do not suit a formula as a fault of the data, and doubtful ones as a caution."""
     try:
-        yield
+        with hearing_doubts(lambda text, name: warn(Caution("numbers-as-text", text, (name,)))):
+            yield
     except OperandError as error:
         raise DataError(str(error)) from None
 
@@ -124,29 +125,60 @@ def check_text(nodes: Iterable[Node], values: Mapping[str, Value], rows: Rows) -
         value = values[node.text]
         deliberate = isinstance(node, Call) and node.function == "as.character"
         if isinstance(value, Factor) and value.is_text and not deliberate:
-            refuse_numbers_as_text(value, rows)
+            check_numbers_as_text(value, rows)
             warn_about_labels(value, rows, "levels")
             warn_about_baseline(value, rows)
 
 
 def polynomial_columns(nodes: Iterable[Node], layout: Layout, contrasts: Mapping[str, Any]) -> list[str]:
-    """The columns of the data that get polynomial contrasts without being asked. Two levels get a warning."""
+    """The variables that get polynomial contrasts without being asked. Two levels get a warning."""
     parts = {part.variable: part for term in layout.terms for part in term if part.suffixes[0] == ".L"}
-    found = [
-        node.text for node in nodes if isinstance(node, Name) and node.text in parts.keys() - contrasts.keys()
-    ]
-    for name in found:
-        if (levels := parts[name].levels) is not None and len(levels) == 2 and levels.dtype.kind == "O":
+    unasked = parts.keys() - contrasts.keys()
+    found = [node for node in nodes if node.text in unasked and not _asks_for_order(node)]
+    for node in found:
+        if (levels := parts[node.text].levels) is not None and len(levels) == 2 and levels.dtype.kind == "O":
+            is_wrapped = isinstance(node, Call) and node.function in ("factor", "as.factor")
+            name = node.children[0].text if is_wrapped else node.text
             warn(
                 Caution(
                     "ordered-factor",
-                    f"{name} is an ordered category, as read_stata makes of value labels, so {name}.L is "
-                    f"its effect over the square root of 2. For the effect, write factor({name}, ordered = "
-                    "FALSE), or read the file with order_categoricals=False.",
-                    (name,),
+                    f"{name} is an ordered category, as read_stata makes of value labels, so {node.text}.L "
+                    f"is its effect over the square root of 2. For the effect, write factor({name}, ordered "
+                    "= FALSE), or read the file with order_categoricals=False.",
+                    (node.text,),
                 )
             )
-    return found
+    return [node.text for node in found]
+
+
+def _asks_for_order(node: Node) -> bool:
+    """Whether the formula itself makes this variable ordered. As in R, `factor()` only keeps an order."""
+    if isinstance(node, Call):
+        names = [node.function.removeprefix("as."), *filter(None, node.keywords)]
+        if any(name.startswith("ord") for name in names):
+            return True
+    return any(map(_asks_for_order, node.children))
+
+
+def warn_of_self_interactions(node: Node, values: Mapping[str, Value]) -> None:
+    """In R's formulas `x:x`, `x * x` and `x^2` are just x, whereas Stata's `c.x#c.x` is its square."""
+    if isinstance(node, Call):
+        return
+    if isinstance(node, Chain) and set(node.operators) <= {":", "*", "^"}:
+        names = [without_parentheses(operand).text for operand in node.operands]
+        repeated = names[:1] if "^" in node.operators else [n for n, k in Counter(names).items() if k > 1]
+        for name in repeated:
+            if type(values.get(name)) is Number:
+                warn(
+                    Caution(
+                        "self-interaction",
+                        f"As in R, {node.text} does not multiply {name} by itself, so the model has no power "
+                        f"of {name} from this term. For the square, write I({name}^2).",
+                        (name,),
+                    )
+                )
+    for child in node.children:
+        warn_of_self_interactions(child, values)
 
 
 def read_contrasts(contrasts: Any, values: Mapping[str, Value]) -> dict[str, Any]:

@@ -26,14 +26,16 @@ _MISSING = re.compile(
 _CURRENCIES = frozenset(
     {"EUR", "USD", "GBP", "CHF", "JPY", "CNY", "CAD", "AUD", "INR", "BRL", "R$", "US$", "kr"}
 )
+#: Punctuation that slips in when a name is typed. Before a digit it is part of a code, as in 1.10 and 11.0.
+_STRAY_MARK = re.compile(r"""[.,;:'"`\u2019](?!\d)""")
 _MISSING_IDS = frozenset({".", "n/a", "#n/a", "nan", "<na>", "null", "?", "-"})
 
 
-def refuse_numbers_as_text(text: Factor, rows: Rows) -> None:
-    """Refuse text that is mostly numbers, which would become a dummy for each value."""
+def check_numbers_as_text(text: Factor, rows: Rows) -> None:
+    """Refuse text that is mostly plain numbers, and warn of what may be numbers with a unit."""
     counts = np.bincount(text.codes[rows], minlength=len(text.levels))
     numeric = np.array([len(label) < 60 and bool(_NUMBER.fullmatch(label)) for label in text.labels])
-    _refuse_measures(text, counts, numeric)
+    _warn_of_measures(text, counts, numeric)
     if not counts[numeric].any():
         return
     marker = np.array([bool(_MISSING.fullmatch(label)) for label in text.labels])
@@ -49,7 +51,7 @@ def refuse_numbers_as_text(text: Factor, rows: Rows) -> None:
     )
 
 
-def _refuse_measures(text: Factor, counts: np.ndarray, numeric: np.ndarray) -> None:
+def _warn_of_measures(text: Factor, counts: np.ndarray, numeric: np.ndarray) -> None:
     """Numbers with one unit throughout. Names such as "wave 2", and a few classes such as "5 years", pass."""
     matches = [
         _MEASURE.fullmatch(label)
@@ -61,11 +63,15 @@ def _refuse_measures(text: Factor, counts: np.ndarray, numeric: np.ndarray) -> N
         alike = [match[0] for match in matches if match and match.groups() == common[0]]
         is_money = (common[0][0] or "").strip() in _CURRENCIES
         if common[0][1] or is_money or any(re.search(r"\d[.,]\d", label) for label in alike):
-            raise DataError(
-                f"{text.name} looks like numbers that arrived as text with a unit ({some(alike)}), and would "
-                f"become a dummy for each value. Remove {''.join(filter(None, common[0])).strip()!r} with "
-                ".str.replace(), then use pandas.to_numeric. If dummies are meant, write "
-                f"factor({text.name})."
+            unit = "".join(filter(None, common[0])).strip()
+            warn(
+                Caution(
+                    "numbers-as-text",
+                    f"{text.name} may be numbers that arrived as text with a unit ({some(alike)}). It gets a "
+                    f"dummy for each value. If they are numbers, remove {unit!r} with .str.replace(), then "
+                    f"use pandas.to_numeric. If dummies are meant, write factor({text.name}).",
+                    (text.name,),
+                )
             )
 
 
@@ -114,22 +120,23 @@ def _plain(label: str) -> str:
 
 
 def warn_about_labels(factor: Factor, rows: Rows, noun: str) -> None:
-    """Warn of labels that differ only by spaces or case, or that seem to stand for a missing value."""
+    """Warn of labels that differ only by spaces, case or punctuation, or that seem to mean missing."""
     if factor.levels.dtype.kind != "O":
         return
     labels = [factor.labels[i] for i in used_levels(factor, rows).tolist()]
     plain = [_plain(label) for label in labels]
-    if len(set(plain)) < len(plain):
+    bare = [_STRAY_MARK.sub("", key) or key for key in plain]
+    if len(set(bare)) < len(bare):
         spellings: dict[str, list[str]] = {}
-        for key, label in zip(plain, labels, strict=True):
+        for key, label in zip(bare, labels, strict=True):
             spellings.setdefault(key, []).append(label)
         alike = [some(group) for group in spellings.values() if len(group) > 1]
         warn(
             Caution(
                 "alike-labels",
-                f"{factor.name} has values that differ only by spaces or letter case: "
+                f"{factor.name} has values that differ only by spaces or letter case, or by punctuation: "
                 f"{'; '.join(alike[:5])}. They count as different {noun}. If they are the same, use "
-                ".str.strip().str.lower().",
+                ".str.strip().str.lower(), or correct them with .replace().",
                 (factor.name,),
             )
         )

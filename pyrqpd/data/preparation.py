@@ -17,6 +17,7 @@ from pyrqpd.data.columns import (
     polynomial_columns,
     read_contrasts,
     sum_of_offsets,
+    warn_of_self_interactions,
 )
 from pyrqpd.data.cre import plan_correlated
 from pyrqpd.data.design import Design
@@ -84,6 +85,9 @@ def prepare(
         parts = expand_formula(formula, sides, list(source.table.keys))
         chosen = read_subset(subset, source)
         variables = read_variables(parts, source, chosen, weights, time)
+        for side in (sides.regressors, sides.correlated, sides.endogenous, sides.instruments):
+            if side is not None:
+                warn_of_self_interactions(side, variables.values)
         usable = usable_rows(variables, chosen, source, fail)
         complete = int(np.count_nonzero(usable))
         if has_id and (absorb_factors or drop_singletons):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from datetime import timezone
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,19 @@ def _values(holder: pd.Series | pd.Index) -> Any:
     return holder.to_numpy() if isinstance(holder.dtype, np.dtype) else holder.array
 
 
+def _zone(zone: Any) -> Any:
+    """A time zone without pytz, which may be absent where this is opened."""
+    if type(zone).__module__.partition(".")[0] != "pytz":
+        return zone
+    return zone.zone or timezone(zone.utcoffset(None))  # a fixed offset has no name
+
+
 def _save_array(array: Any) -> Fields:
     dtype = array.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return {"dtype": "category", "data": array.codes, "detail": (dtype.categories, dtype.ordered)}
     if isinstance(dtype, pd.DatetimeTZDtype):
-        zone = getattr(dtype.tz, "zone", None) or dtype.tz  # pytz may be absent where this is opened
-        return {"dtype": "zoned", "data": array.tz_convert(None).to_numpy(), "detail": zone}
+        return {"dtype": "zoned", "data": array.tz_convert(None).to_numpy(), "detail": _zone(dtype.tz)}
     if isinstance(dtype, pd.PeriodDtype):
         return {"dtype": "period", "data": array.asi8, "detail": array.freqstr}
     if isinstance(dtype, pd.IntervalDtype):

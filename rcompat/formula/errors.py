@@ -1,7 +1,11 @@
 """What goes wrong in a formula."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
+
+_listener: ContextVar[Callable[[str, str], None] | None] = ContextVar("doubts", default=None)
 
 
 class FormulaError(ValueError):
@@ -17,3 +21,19 @@ def some(items: Iterable[object], limit: int = 5) -> str:
     first = list(islice(items, limit + 1))
     shown = [repr(str(item)[:60]) if isinstance(item, str) else str(item) for item in first[:limit]]
     return ", ".join(shown + ["..."] * (len(first) > limit))
+
+
+def doubt(text: str, variable: str) -> None:
+    """Tell whoever listens that an expression has R's value, which may not be what was meant."""
+    if (listener := _listener.get()) is not None:
+        listener(text, variable)
+
+
+@contextmanager
+def hearing_doubts(listener: Callable[[str, str], None]) -> Iterator[None]:
+    """Call `listener` with the text and the variable of each doubt."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .errors import FormulaError, OperandError, some
+from .errors import FormulaError, OperandError, doubt, some
 from .faults import trace
 from .levels import as_factor, locate, used_levels
 from .limits import MAX_SEQUENCE
@@ -45,8 +45,8 @@ def binary(operator: str, left: Value, right: Value, text: str) -> Value:
     if operator == "~":
         raise _misplaced_tilde()
     if operator == "%in%" or operator in _COMPARISONS:
-        _refuse_codes(left, right, text)
-        _refuse_codes(right, left, text)
+        _check_codes(left, right, text)
+        _check_codes(right, left, text)
     if operator == "%in%":
         return _is_in(left, right)
     if operator == ":":
@@ -64,15 +64,19 @@ def binary(operator: str, left: Value, right: Value, text: str) -> Value:
     return trace(_connect(operator, left.floats(), right.floats()), [left, right])
 
 
-def _refuse_codes(factor: Value, number: Value, text: str) -> None:
-    """Labels that stand in place of codes equal no number, so the answer would be the same in every row."""
+def _check_codes(factor: Value, number: Value, text: str) -> None:
+    """Labels that stand in place of codes equal no number. If none does, every row gets the same answer."""
     if isinstance(factor, Factor) and type(number) is Number and factor.per_row and not number.per_row:
         is_labelled = not factor.is_text and any(np.isnan(read_number(label)) for label in factor.labels)
-        if is_labelled and (locate(as_factor(number).levels, factor.levels) < 0).any():
-            raise OperandError(
-                f"{text} compares a number with the labels of {factor.name} ({some(factor.labels)}). Write "
-                "the label in quotes or, for a Stata file's codes, read it with convert_categoricals=False."
+        if is_labelled and (unmatched := locate(as_factor(number).levels, factor.levels) < 0).any():
+            message = (
+                f"{text} compares a number with the labels of {factor.name} ({some(factor.labels)}), and no "
+                "label equals it. Write the label in quotes or, for a Stata file's codes, read it with "
+                "convert_categoricals=False."
             )
+            if unmatched.all():
+                raise OperandError(message)
+            doubt(message, factor.name)
 
 
 def _misplaced_tilde() -> FormulaError:

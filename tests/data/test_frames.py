@@ -2,6 +2,7 @@
 
 import decimal
 import io
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pyrqpd.data import prepare
+from pyrqpd.system import saved
 
 FORMULA = "y ~ x * g + flag + log(k + 1) + gaps + lag(z) + factor(t) + day | name"
 
@@ -90,3 +92,10 @@ def test_small_types_do_not_overflow(columns, frame):
     X = columns("y ~ I(k^2) + I(-k) + k:t + I(x * 1e40) | id", small)
     k = frame.k * 20
     assert_allclose(X.iloc[:, 1:], np.c_[k**2, -k, small.x.astype(float) * 1e40, k * frame.t])
+
+
+def test_a_fixed_offset_of_pytz_is_saved_without_pytz():
+    days = pd.date_range("2020-01-01", periods=2, tz=pytest.importorskip("pytz").FixedOffset(120))
+    data = pickle.dumps(saved.encode(days, {}))
+    assert b"pytz" not in data
+    assert saved.load_saved(1, pickle.loads(data)).astype(str).equals(days.astype(str))

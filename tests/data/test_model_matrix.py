@@ -8,6 +8,7 @@ import pytest
 
 from pyrqpd import model_cre
 from rcompat.session import function
+from tests.cautions import allows
 
 model_matrices = function("""function(formulas, data, contrasts = NULL, keep = NULL) {
   data$day <- as.Date(data$day)
@@ -91,6 +92,7 @@ def random_terms(rng, depth):
 
 
 @pytest.mark.quantreg
+@allows("self-interaction")
 def test_generated_formulas(design, frame):
     rng = random.Random(2)
     endings = ["", "", " - 1", " + 0", " - 1 + 1", " - x", " - g - 1", " - g:h", " - (h - 1)"]

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from pyrqpd import DataError, DataWarning, FormulaError, ModelWarning, panel, rqpd, simulate_panel
 from rcompat import RRandom
+from tests.cautions import allows, expects
 
 OPTIONS = panel(taus=0.37, lambda_=0.3)
 
@@ -39,13 +40,16 @@ TIMES = {
     "Excel": (MONTHS - pd.Timestamp("1899-12-30")).days,
     "Stata days": (MONTHS - pd.Timestamp("1960-01-01")).days,
 }
+#: Valid times can look like these, so they only get a caution.
+GUESSES = {"quarters with a point", "months with a point", "day and month swapped", "Excel", "Stata days"}
 
 
 @pytest.mark.parametrize("kind", TIMES)
 def test_the_advice_on_coded_times_works_to_the_letter(data, kind):
     clean, data = slopes(data), data.assign(t=np.asarray(TIMES[kind])[data.t - 1])
-    with pytest.raises(DataError) as error:
+    with pytest.raises((DataError, DataWarning)) as error:  # a caution is an error in the tests
         slopes(data)
+    assert (error.type is DataWarning) == (kind in GUESSES)
     exec(re.search("`(.*)`", str(error.value))[1], {"pandas": pd, "data": data})
     assert_allclose(slopes(data), clean)
 
@@ -94,9 +98,9 @@ def test_a_stray_id_is_named_though_lags_drop_its_row(data):
 @pytest.mark.parametrize("pattern", ["{} kg", "{}kg", "EUR {}", "{} m2", "R${}", "{} km/h"])
 def test_numbers_with_units(data, pattern):
     text = data.assign(x=data.x.map(pattern.format))
-    with pytest.raises(DataError, match="arrived as text with a unit") as error:
+    with pytest.raises(DataWarning, match=r"arrived as text with a unit.*\[numbers-as-text\]") as error:
         slopes(text)
-    unit = re.search("Remove '(.*)' with", str(error.value))[1]
+    unit = re.search("remove '(.*)' with", str(error.value))[1]
     assert_allclose(slopes(text.assign(x=pd.to_numeric(text.x.str.replace(unit, "")))), slopes(data))
 
 
@@ -165,3 +169,77 @@ def test_a_measurement_as_the_id():
     data = simulate_panel(200, 5, rng=1)
     with pytest.warns(DataWarning, match="alone in their unit"):
         rqpd("y ~ x | z", OPTIONS, data.assign(z=data.x.round(3)))
+
+
+@pytest.mark.parametrize("pattern", ["{}th", "{}A", "E{}.0"])
+def test_codes_that_look_like_measurements_are_still_a_factor(pattern):
+    data = simulate_panel(30, 12, rng=1).assign(code=lambda d: (d.t + 9).map(pattern.format))
+    with expects("numbers-as-text"):
+        guessed = slopes(data, "y ~ code | id")
+    assert_allclose(guessed, slopes(data, "y ~ factor(code) | id"))
+
+
+@allows("period-gaps")
+def test_days_of_early_january_keep_their_lags(data):
+    days = pd.to_datetime([f"{year}-01-0{day}" for year in (2001, 2002) for day in (1, 2, 3)])
+    with expects("day-and-month"):
+        found = slopes(data.assign(t=days[data.t - 1]))
+    assert_allclose(found, slopes(data.assign(t=data.t + 9 * (data.t > 3))))
+
+
+def test_times_of_a_fraction_of_a_second_are_valid(data):
+    assert_allclose(slopes(data.assign(t=pd.to_datetime(data.t, unit="ms"))), slopes(data))
+
+
+@pytest.mark.parametrize("year", [2003, 2004])
+def test_statas_weeks_run_on_across_a_new_year(data, year):
+    weeks = [pd.Timestamp(year + k // 52, 1, 1) + pd.Timedelta(weeks=k % 52) for k in range(49, 55)]
+    weekly, file = data.assign(t=pd.DatetimeIndex(weeks)[data.t - 1]), io.BytesIO()
+    weekly.to_stata(file, write_index=False, convert_dates={"t": "tw"})
+    read = pd.read_stata(io.BytesIO(file.getvalue()))
+    assert_allclose(slopes(read), slopes(data))
+    fit = rqpd("y ~ lag(x) | id", OPTIONS, read, time="t")
+    assert_allclose(fit.predict(read).dropna(), fit.fittedvalues)
+
+
+def test_an_id_with_a_stray_full_stop_is_named_and_codes_are_not(data):
+    named = data.assign(id="County " + data.id.map(lambda i: chr(64 + i)))
+    stray = named.assign(id=named.id.mask(named.index == 5, "County A."))
+    with expects("alike-labels") as heard:
+        slopes(stray)
+    assert "'County A.'" in str(heard["alike-labels"])
+    assert_allclose(slopes(stray.replace({"County A.": "County A"})), slopes(data))
+    slopes(data.assign(id=data.id.astype(str).replace({"1": "1.1", "2": "1.2"})))
+
+
+@pytest.mark.parametrize("term", ["factor(union)", "as.factor(union)", "lag(union)"])
+def test_a_labelled_column_is_doubted_inside_a_call_too(data, term):
+    with expects("ordered-factor") as heard:
+        slopes(stata(data), f"y ~ {term} | id")
+    remedy = re.search(r"write (factor.*FALSE\))", str(heard["ordered-factor"]))[1]
+    assert_allclose(slopes(stata(data), f"y ~ {remedy} | id"), slopes(data, f"y ~ {term} | id"))
+    slopes(stata(data), "y ~ ordered(union) | id")
+
+
+def test_codes_of_which_only_some_are_labels_get_a_caution(data):
+    data["kids"] = pd.Categorical(np.array(["0", "1", "2+"])[data.index % 3])
+    with expects("numbers-as-text"):
+        found = slopes(data, subset="kids %in% c(0, 1, 2)")
+    assert_allclose(found, slopes(data, subset="kids %in% c('0', '1')"))
+
+
+@pytest.mark.parametrize("terms", ["x + x:x", "x * x", "x + x^2", "x + (x):(x)"])
+def test_a_square_that_vanishes_as_in_r_is_named(data, terms):
+    with expects("self-interaction") as heard:
+        assert_allclose(slopes(data, f"y ~ {terms} | id"), slopes(data, "y ~ x | id"))
+    remedy = re.search(r"I\(.*?\)", str(heard["self-interaction"]))[0]
+    assert len(slopes(data, f"y ~ x + {remedy} | id")) == 3
+    slopes(data, "y ~ (x + t)^2 + I(x * x) | id")
+
+
+@pytest.mark.parametrize("terms", ["x | id + year", "x + factor(year) | id"])
+def test_year_dummies_are_period_dummies_with_several_rows_in_a_year(terms):
+    data = simulate_panel(30, 20, rng=1).assign(year=lambda d: (d.t - 1) // 5)
+    rqpd(f"y ~ {terms}", OPTIONS, data).summary(R=20, rng=1, bsmethod="pairs")
+    with expects("period-shocks"):
+        rqpd("y ~ x + year | id", OPTIONS, data).summary(R=20, rng=1, bsmethod="pairs")

@@ -89,11 +89,39 @@ def test_r_confirms_that_and_sees_a_fit_that_lacks_the_last_level(toy, formula, 
         "ns(x)",
         "ns(x, df = 4)",
         "splines::ns(x, knots = c(0, 1))",
+        "ns(x, df = 3, Boundary.knots = c(-1, 1.5))",
+        "bs(x, df = 5, Boundary.knots = c(-1, 1.5))",
+        "bs(x, knots = 0, Boundary.knots = c(-9, 9))",
         "x + offset(z) + offset(log(firm.size))",
     ],
 )
 def test_lead_ns_and_offset_are_rs(toy, terms):
     assert compare_with_r(rqpd(f"y ~ {terms} | id", ONE, toy, time="t")).verdict == "same"
+
+
+@pytest.mark.parametrize("term", ["ns(count, {})", "ns(-count, {})"])
+def test_a_default_knot_on_the_boundary_moves_inside(toy, term):
+    data = toy.assign(count=np.floor(np.exp(toy.z - 0.1)))
+    assert data["count"].quantile([1 / 3, 2 / 3]).tolist() == [0, 1]
+    knots = "knots = -c(1/8, 1)" if "-" in term else "knots = c(1/8, 1)"
+    default, given = (rqpd(f"y ~ {term.format(k)} | id", ONE, data) for k in ("df = 3", knots))
+    np.testing.assert_allclose(default.params, given.params)
+
+
+def test_an_option_of_panel_given_to_rqpd_is_pointed_there(toy):
+    for name, meant in (("taus", "taus"), ("tau", "taus"), ("lambda_", "lambda_"), ("method", "method")):
+        with pytest.raises(TypeError, match=rf"rqpd\(formula, panel\({meant}="):
+            rqpd("y ~ x | id", data=toy, **{name: 1})
+
+
+def test_a_panel_says_how_it_treats_the_effects():
+    for options, expected in (
+        (panel(), (True, True, False)),
+        (panel(lambda_=0, joint=False), (True, False, True)),
+        (panel("cre", lambda_=0), (False, False, False)),
+        (panel("mm"), (True, False, True)),
+    ):
+        assert (options.has_effects, options.shares_effects, options.unpenalized) == expected
 
 
 def test_natural_splines_are_straight_beyond_the_data(toy):

@@ -8,21 +8,24 @@ import numpy as np
 
 from pyrqpd.data.design import Design
 from pyrqpd.inference.clusters import is_nested
-from pyrqpd.solver.problem import Ints
+from pyrqpd.solver.problem import Floats, Ints
 from pyrqpd.solver.wide.matrix import dense
 
 #: Periods with fewer rows than this, on average, share too little for a common shock to matter.
 _FEWEST_ROWS = 3
+#: With two periods, whatever varies by period is the dummy of one of them.
+_FEWEST_PERIODS = 3
 
 
 def period_columns(design: Design) -> tuple[list[int], Ints]:
     """The columns that a shock common to each period would confound, and each row's period.
 
-    Dummies for single periods, and columns that together fit every period, measure those shocks instead.
+    Dummies for single periods, and columns that together fit every period, measure those shocks instead. So
+    do the factors after the id, which are fixed effects.
     """
     for period in _candidates(design):
         count = period.max() + 1
-        if count < 3 or len(period) < _FEWEST_ROWS * count:
+        if count < _FEWEST_PERIODS or len(period) < _FEWEST_ROWS * count:
             continue
         example = np.zeros(count, np.intp)
         example[period] = np.arange(len(period))
@@ -33,11 +36,23 @@ def period_columns(design: Design) -> tuple[list[int], Ints]:
             for j in np.flatnonzero(likely).tolist()
             if is_nested(period, dense(design.X[:, j : j + 1])[:, 0])
         ]:
-            centred = values[:, found] - values[:, found].mean(axis=0)
-            if np.linalg.matrix_rank(centred / np.abs(centred).max(axis=0), tol=1e-9) == count - 1:
+            if _fit_every_period(values[:, found], is_guessed=design.time is None):
                 return [], period
-            return [j for j in found if np.count_nonzero(values[:, j]) > 1], period
+            is_dummy = design.is_dummy
+            return [j for j in found if np.count_nonzero(values[:, j]) > 1 and not is_dummy[j]], period
     return [], period
+
+
+def _fit_every_period(values: Floats, *, is_guessed: bool) -> bool:
+    """Whether these columns, period by column, are as good as a dummy for each period.
+
+    A row's place in its unit is too fine a guess where a unit has several rows in each period. The periods
+    are then the groups of places that the columns tell apart.
+    """
+    centred = values - values.mean(axis=0)
+    rank = np.linalg.matrix_rank(centred / np.abs(centred).max(axis=0), tol=1e-9)
+    n_periods = len(np.unique(values, axis=0)) if is_guessed else len(values)
+    return bool(n_periods >= _FEWEST_PERIODS and rank == n_periods - 1)
 
 
 def _candidates(design: Design) -> Iterator[Ints]:

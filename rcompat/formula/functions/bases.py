@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from rcompat.formula.errors import FormulaError, OperandError
+from rcompat.formula.errors import FormulaError, OperandError, some
 from rcompat.formula.functions.arguments import Function, State, flag, whole
 from rcompat.formula.limits import MAX_COLUMNS, MAX_DEGREE
 from rcompat.formula.values import Floats, Logical, Matrix, Number, Value
+
+#: A default knot on the boundary moves this share of the way to the next knot, as it does in R after 4.2.
+_INWARD = 1 / 8
 
 
 def _finite(x: Value) -> Floats:
@@ -63,24 +66,49 @@ def _poly(x: Value, degree: Value | None = None, *, raw: Value | None = None, st
     return _numbered(np.asarray(poly(standard, order, _state=state["recurrence"])))
 
 
+def _knots(
+    x: Value, function: str, count: int, knots: Value | None, boundary: Value | None
+) -> tuple[Floats, Floats]:
+    """The interior knots, by default `count` quantiles, and the two boundary knots."""
+    data = _finite(x)
+    _require_distinct(x, 2, function)
+    ends = np.array([np.nanmin(data), np.nanmax(data)]) if boundary is None else np.sort(boundary.floats())
+    inside = data[(data >= ends[0]) & (data <= ends[-1])]
+    if len(ends) != 2 or not np.isfinite(ends).all() or ends[0] == ends[1] or not len(inside):
+        raise OperandError(
+            f"Boundary.knots of {function}({x.name}) must be two different numbers with data between them."
+        )
+    if knots is not None:
+        inner = np.sort(knots.floats())
+    else:
+        inner = np.quantile(inside, np.linspace(0, 1, count + 2)[1:-1])
+        # A quantile of counts can be an end of the range, where a knot makes the basis collinear.
+        for end in ends:
+            if len(others := inner[inner != end]):
+                inner[inner == end] += (others[np.abs(others - end).argmin()] - end) * _INWARD
+    if not ((inner > ends[0]) & (inner < ends[1])).all():
+        raise OperandError(
+            f"The knots of {function}({x.name}) must lie strictly between {ends[0]:g} and {ends[1]:g}, and "
+            f"are {some(inner.tolist())}. Choose them with knots=."
+        )
+    return inner, ends
+
+
 def _bs(
     x: Value,
     df: Value | None = None,
     knots: Value | None = None,
     degree: Value | None = None,
     *,
+    Boundary_knots: Value | None = None,
     state: State,
 ) -> Value:
     from formulaic.transforms import basis_spline
 
     order, data = whole(degree, 3, 1, MAX_DEGREE), _finite(x)
     if not state:
-        _require_distinct(x, 2, "bs")
-        shares = np.linspace(0, 1, whole(df, order, order, MAX_COLUMNS) - order + 2)[1:-1]
-        inner = np.nanquantile(data, shares) if knots is None else np.sort(knots.floats())
-        if not ((inner > np.nanmin(data)) & (inner < np.nanmax(data))).all():
-            raise OperandError(f"The knots of bs({x.name}) must lie inside its range; use fewer or others.")
-        state.update(inner=inner.tolist(), spline={})
+        inner, ends = _knots(x, "bs", whole(df, order, order, MAX_COLUMNS) - order, knots, Boundary_knots)
+        state.update(inner=inner.tolist(), spline={"lower_bound": ends[0], "upper_bound": ends[1]})
     columns = basis_spline(
         data, knots=state["inner"], degree=order, extrapolation="extend", _state=state["spline"]
     )
@@ -88,18 +116,21 @@ def _bs(
     return _numbered(np.where(np.isnan(data)[:, None], np.nan, basis))
 
 
-def _ns(x: Value, df: Value | None = None, knots: Value | None = None, *, state: State) -> Value:
+def _ns(
+    x: Value,
+    df: Value | None = None,
+    knots: Value | None = None,
+    *,
+    Boundary_knots: Value | None = None,
+    state: State,
+) -> Value:
     """Cubic B-splines, less the first, combined so that they are straight at the ends and beyond."""
     from scipy.interpolate import BSpline
 
     data = _finite(x)
     if not state:
-        _require_distinct(x, 2, "ns")
-        shares = np.linspace(0, 1, whole(df, 1, 1, MAX_COLUMNS) + 1)[1:-1]
-        inner = np.nanquantile(data, shares) if knots is None else np.sort(knots.floats())
-        if not ((inner > np.nanmin(data)) & (inner < np.nanmax(data))).all():
-            raise OperandError(f"The knots of ns({x.name}) must lie inside its range; use fewer or others.")
-        state.update(knots=np.r_[[np.nanmin(data)] * 4, inner, [np.nanmax(data)] * 4])
+        inner, ends = _knots(x, "ns", whole(df, 1, 1, MAX_COLUMNS) - 1, knots, Boundary_knots)
+        state.update(knots=np.r_[[ends[0]] * 4, inner, [ends[1]] * 4])
     splines, ends = (
         BSpline(state["knots"], np.eye(len(state["knots"]) - 4)[:, 1:], 3),
         state["knots"][[0, -1]],
