@@ -10,10 +10,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pyrqpd.cautions import Caution, warn
-from pyrqpd.display import latex
+from pyrqpd.display import console, latex
 from pyrqpd.display.tables import Column, Exhibit
 from pyrqpd.display.text import plain
 from pyrqpd.system.extras import require
@@ -29,8 +30,10 @@ _PASSED = (
         "model_stats_labels",
         "stats_order",
     ),
-    *("model_heads", "head_order", "order", "notes", "caption", "rgroup_sep"),
+    *("model_heads", "head_order", "order", "notes", "caption", "rgroup_sep", "rgroup_display"),
+    *("tex_style", "gt_style", "docx_style", "typst_style", "default_paths"),
 )
+_NOT_IN_ANCHOR = r"[^\w:.-]"
 _OWN = (
     *("keep", "drop", "exact_match", "labels", "cat_template", "custom_model_stats"),
     *("show_fe", "felabels", "feorder", "label", "tab_label", "file_name"),
@@ -41,30 +44,52 @@ def to_latex(exhibits: Sequence[Exhibit], options: Mapping[str, Any]) -> str:
     """The table in LaTeX."""
     table, label = _build(exhibits, options), options.get("label") or options.get("tab_label")
     caption = table.caption or ("Quantile regression" if label else None)  # a label refers to a caption
+    if options.get("tex_style"):
+        return _saved(_styled_latex(table, caption, label, options["tex_style"]), options.get("file_name"))
     rules = bool(options.get("rgroup_sep", True))
     return _saved(latex.table(table.df, table.notes, caption, label, rules=rules), options.get("file_name"))
 
 
+def _styled_latex(table: Any, caption: str | None, label: str | None, style: Mapping[str, Any]) -> str:
+    """maketables' own LaTeX, to which its styles apply. It escapes nothing, so all text is escaped first."""
+
+    def escaped(value: object) -> object:
+        return "\n".join(map(latex.escape, value.split("\n"))) if isinstance(value, str) else value
+
+    table.df = table.df.astype(object).map(escaped).rename(index=escaped, columns=escaped)
+    table.notes, table.caption, table.tab_label = escaped(table.notes), escaped(caption), latex.key(label)
+    return table.make("tex", tex_style=dict(style))
+
+
 def to_html(exhibits: Sequence[Exhibit], options: Mapping[str, Any]) -> str:
     """The table in HTML, which maketables escapes. It is ASCII, so any encoding can store it."""
-    page = _build(exhibits, options).make("gt").as_raw_html()
+    page = _build(exhibits, options).make("gt", gt_style=options.get("gt_style")).as_raw_html()
     if label := options.get("label") or options.get("tab_label"):
-        page = f'<a id="{re.sub(r"[^A-Za-z0-9:._-]", "-", label)}"></a>\n{page}'
+        page = f'<a id="{re.sub(_NOT_IN_ANCHOR, "-", label)}"></a>\n{page}'
     return _saved(page.encode("ascii", "xmlcharrefreplace").decode(), options.get("file_name"))
 
 
 def to_text(exhibits: Sequence[Exhibit]) -> str:
     """The default table, for a console. It needs no maketables."""
-    names, found = _rows(exhibits, {}), {}
-    for one in exhibits:
-        for column in one.columns:
-            rows = column.table.reindex([name for name in names if name in column.table.index])
-            cells = {plain(name): f"{b:.4g} ({se:.2g})" for name, b, se in rows[["b", "se"]].itertuples()}
-            found[one.title, column.heading] = cells | {"Observations": f"{column.statistics['N']:,}"}
-    frame = pd.DataFrame(found).reindex([*map(plain, names), "Observations"]).fillna("")
-    for name, row in _facts(exhibits, {}).items():
-        frame.loc[name] = row
-    return "\n".join([frame.to_string(), "", *notes(exhibits)])
+    names, columns = _rows(exhibits, {}), [column for one in exhibits for column in one.columns]
+    rows: list[tuple[str, list[str]]] = []
+    for name in names:
+        found = np.array([column.table.reindex([name])[["b", "se"]].iloc[0] for column in columns])
+        estimates, errors = console.numbers(*found.T)
+        rows += [(plain(name), estimates), ("", errors)]
+    facts = {
+        label: [_statistic(column.statistics.get(key)) for column in columns]
+        for key, label in (("N", "Observations"), ("n_units", "Units"), ("lambda", "Lambda"))
+        if any(key in column.statistics for column in columns)
+    }
+    rows += (facts | _facts(exhibits, {}, names)).items()
+    titles = [one.title for one in exhibits for _ in one.columns]
+    headings = [f"tau = {column.statistics['tau']}" for column in columns]
+    return console.table(titles, headings, rows, notes(exhibits))
+
+
+def _statistic(value: int | str | None) -> str:
+    return f"{value:,}" if isinstance(value, int) else value or ""
 
 
 def terms(exhibits: Sequence[Exhibit], asked: str | Iterable[str] | None) -> list[str]:
@@ -108,14 +133,14 @@ def _build(exhibits: Sequence[Exhibit], options: Mapping[str, Any]) -> Any:
             if close
             else f"The options are {', '.join(sorted([*_PASSED, *_OWN]))}."
         )
-        raise TypeError(f"A table has no option {name}=. {hint} For maketables' styles, pass it to_list().")
+        raise TypeError(f"A table has no option {name}=. {hint}")
     columns, names = [column for one in exhibits for column in one.columns], _rows(exhibits, options)
-    heads = [[one.title for one in exhibits for _ in one.columns]] * (len(exhibits) > 1)
+    heads = [[one.title for one in exhibits for _ in one.columns]] if len(exhibits) > 1 else []
     keys = dict.fromkeys(key for column in columns for key in column.__maketables_default_stat_keys__)
     settings = {
         "model_heads": [*heads, [column.heading for column in columns]],
         "model_stats": [key for key in keys if key != "tau"],
-        "custom_model_stats": _facts(exhibits, options) | (options.get("custom_model_stats") or {}),
+        "custom_model_stats": _facts(exhibits, options, names) | (options.get("custom_model_stats") or {}),
         **{name: options[name] for name in _PASSED if name in options},
         **{"keep": names, "exact_match": True, "labels": {}, "cat_template": ""},
     }
@@ -180,8 +205,8 @@ def _finer_rows(columns: list[Column], names: list[str]) -> dict[int, list[str]]
     return found
 
 
-def _facts(exhibits: Sequence[Exhibit], options: Mapping[str, Any]) -> dict[str, list[str]]:
-    """The rows that say which effects and which correction each column has."""
+def _facts(exhibits: Sequence[Exhibit], options: Mapping[str, Any], names: list[str]) -> dict[str, list[str]]:
+    """The rows that say which effects, which kind of intercept and which correction each column has."""
     factors = dict.fromkeys(factor for one in exhibits for factor in one.factors)
     order = [*(factor for factor in options.get("feorder") or () if factor in factors), *factors]
     labels, found = {**(options.get("labels") or {}), **(options.get("felabels") or {})}, {}
@@ -191,6 +216,10 @@ def _facts(exhibits: Sequence[Exhibit], options: Mapping[str, Any]) -> dict[str,
         found[f"{name} effects"] = [
             "yes" if factor in one.factors else "no" for one in exhibits for _ in one.columns
         ]
+    if "(Intercept)" in names and any(one.has_centred_intercept for one in exhibits):
+        found["Intercept is"] = [
+            _kind_of_intercept(one, column) for one in exhibits for column in one.columns
+        ]
     if any(one.correction for one in exhibits):
         found["Bias correction"] = [
             (column.statistics["tau"] != "Mean" and one.correction) or "none"
@@ -198,6 +227,12 @@ def _facts(exhibits: Sequence[Exhibit], options: Mapping[str, Any]) -> dict[str,
             for column in one.columns
         ]
     return found
+
+
+def _kind_of_intercept(exhibit: Exhibit, column: Column) -> str:
+    if "(Intercept)" not in column.table.index:
+        return ""
+    return "centred" if exhibit.has_centred_intercept else "a level"
 
 
 def notes(exhibits: Sequence[Exhibit]) -> list[str]:

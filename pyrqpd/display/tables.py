@@ -66,6 +66,8 @@ class Exhibit:
     #: The factors after the id, and the rows that they make.
     factors: list[str]
     dummies: list[str]
+    #: Whether the intercepts are only differences between quantiles.
+    has_centred_intercept: bool = False
 
 
 def coefficients(values: np.ndarray, errors: np.ndarray, names: pd.Index, df: float) -> pd.DataFrame:

@@ -33,6 +33,12 @@ def summary_text(call: str, taus: ArrayLike, tauw: ArrayLike | None, table: pd.D
     return "\n\n".join([*parts, f"Coefficients:\n{_table_text(table)}"])
 
 
+def titled_table(title: str, table: pd.DataFrame) -> str:
+    """A further table, in the style of the coefficients'."""
+    values = _rounded(table.to_numpy(dtype=float))
+    return f"{title}:\n{printing.formatted_matrix_text(values, table.index, table.columns)}"
+
+
 def _rounded(values: ArrayLike) -> NDArray[np.float64]:
     array = np.asarray(values, dtype=float)
     return np.reshape([printing.round_decimals(x, _DECIMALS) for x in array.ravel().tolist()], array.shape)

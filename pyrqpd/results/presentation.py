@@ -9,8 +9,14 @@ import pandas as pd
 from pyrqpd.cautions import Caution
 from pyrqpd.data import Recipe
 from pyrqpd.display import tables, text
+from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.traits import Effects
 from pyrqpd.inference.assessment import Assessment
+from pyrqpd.inference.covariance import FormulaErrors, formula_errors
+from pyrqpd.inference.covariance.analytic import Analytic
 from pyrqpd.inference.diagnostics.collection import ESSENTIAL
+
+_CENTRED = "The intercepts are centred on zero, since the fixed effects absorb their common level."
 
 
 def notes(assessed: Assessment, cautions: list[Caution]) -> list[str]:
@@ -36,14 +42,56 @@ def text_of_r(call: str, assessed: Assessment, table: pd.DataFrame, cautions: li
 
 
 def full_text(call: str, assessed: Assessment, recipe: Recipe, table: pd.DataFrame, notes: list[str]) -> str:
-    """For a call that R cannot make."""
-    source = f"Standard errors: {assessed.description}."
-    return "\n\n".join([_table_text(call, assessed, table), *notes, source])
+    """For a call that R cannot make. What R would not print comes after the table."""
+    moments = [text.titled_table(title, one) for title, one in _moments(assessed, recipe).items()]
+    facts = "\n".join(_facts(assessed))
+    return "\n\n".join([_table_text(call, assessed, table), *moments, *notes, facts])
 
 
 def html(call: str, assessed: Assessment, table: pd.DataFrame, notes: list[str]) -> str:
     """For a notebook."""
-    return text.html(call, table, [f"Standard errors: {assessed.description}.", *notes])
+    return text.html(call, table, [*_facts(assessed), *notes])
+
+
+def _facts(assessed: Assessment) -> list[str]:
+    """The sample, the options that are no part of the call's first lines, and the kind of errors."""
+    model, sizes = assessed.estimate.model, assessed.estimate.model.design.sizes
+    sample = f"Observations: {len(model.design.y):,}."
+    if model.design.has_id:
+        shortest, longest = sizes.min(), sizes.max()
+        lengths = f"{longest:,}" if shortest == longest else f"unbalanced, {shortest:,} to {longest:,}"
+        sample += f" Units: {len(sizes):,} ({lengths} rows each)."
+    if "lambda" in model.settings:
+        sample += f" Lambda: {model.penalty:.4g}."
+    found = [sample]
+    if "instruments" in model.settings:
+        found.append(f"Instruments for {model.design.endogenous}: {model.settings['instruments']}.")
+    if _has_centred_intercept(model):
+        found.append(_CENTRED)
+    return [*found, f"Standard errors: {assessed.description}."]
+
+
+def _has_centred_intercept(model: Model) -> bool:
+    return model.traits.effects is Effects.QUANTILE and not model.penalty and model.design.has_intercept
+
+
+def _moments(assessed: Assessment, recipe: Recipe) -> dict[str, pd.DataFrame]:
+    """By title, the tables of the location and of the scale, where the estimator has those."""
+    estimate, source = assessed.estimate, assessed.covariance_source
+    if "location" not in estimate.model.traits.supports:
+        return {}
+    remark = ""
+    if not isinstance(source, FormulaErrors):
+        source = formula_errors(estimate, Analytic(), recipe.column)
+        uncorrected = "not debiased; " if assessed.bootstrap and assessed.bootstrap.correction.title else ""
+        remark = f" ({uncorrected}standard errors: {source.description})"
+    assert source.of_moments is not None
+    return {
+        f"{name.capitalize()}{remark}": pd.DataFrame(
+            {"Value": estimate.moment(name), "Std. Error": errors}, list(estimate.model.design.columns)
+        )
+        for name, errors in zip(("location", "scale"), source.of_moments, strict=True)
+    }
 
 
 def columns(assessed: Assessment, rows: pd.DataFrame, mean: pd.DataFrame | None) -> list[tables.Column]:
@@ -65,9 +113,18 @@ def exhibit(
 ) -> tables.Exhibit:
     """The summary's share of a table."""
     correction = assessed.bootstrap.correction.title if assessed.bootstrap else ""
-    title = assessed.estimate.model.title
+    model = assessed.estimate.model
+    is_centred = _has_centred_intercept(model)
+    notes = [_CENTRED, *notes] if is_centred else notes
     return tables.Exhibit(
-        title, columns, notes, correction, recipe.terms, recipe.further_factors, recipe.dummies
+        model.title,
+        columns,
+        notes,
+        correction,
+        recipe.terms,
+        recipe.further_factors,
+        recipe.dummies,
+        is_centred,
     )
 
 

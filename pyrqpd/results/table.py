@@ -40,13 +40,8 @@ def table(
     ['Pooled', 'Penalized']
     """
     titled = isinstance(summaries, Mapping)
-    given = (
-        list(summaries.values())
-        if isinstance(summaries, Mapping)
-        else list(summaries)
-        if isinstance(summaries, Iterable)
-        else [summaries]
-    )
+    listed = summaries.values() if isinstance(summaries, Mapping) else summaries
+    given = list(listed) if isinstance(listed, Iterable) else [listed]
     if not given or not all(isinstance(one, Summary) for one in given):
         raise TypeError("table() takes a list of summaries, such as [first.summary(), second.summary()].")
     titles = [str(key) for key in summaries] if titled else [one._estimate.model.title for one in given]

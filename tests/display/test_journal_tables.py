@@ -1,5 +1,6 @@
 """Tables as they print: compiled by pdflatex, side by side, and with a further factor."""
 
+import io
 import pickle
 import re
 import shutil
@@ -46,7 +47,7 @@ def several(data, summary):
 def compiled(tex, folder):
     if not shutil.which("pdflatex"):
         pytest.skip("pdflatex is not installed")
-    (folder / "table.tex").write_text(f"{PREAMBLE}\n{tex}\\end{{document}}\n", encoding="ascii")
+    (folder / "table.tex").write_text(f"{PREAMBLE}\n{tex}\\end{{document}}\n", encoding="utf-8")
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "table.tex"]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace", check=False)
     assert done.returncode == 0, done.stdout[-1500:]
@@ -118,9 +119,8 @@ def test_options_are_honoured_or_refused(summary, tmp_path):
     tex = summary.to_latex(label="tab:w", keep=["lag(x)"], file_name=tmp_path / "t.tex")
     assert r"\label{tab:w}" in tex and r"\caption" in tex and "lag(x)" in tex and "income" not in tex
     assert (tmp_path / "t.tex").read_text() == tex
-    for name in ("nonsense", "tex_style"):
-        with pytest.raises(TypeError, match=f"no option {name}="):
-            summary.to_latex(**{name: {}})
+    with pytest.raises(TypeError, match="no option nonsense="):
+        summary.to_latex(nonsense=1)
     with pytest.raises(ValueError, match="no LaTeX key"):
         summary.to_latex(label=r"a}\input{b")
     with pytest.raises(ValueError, match="No coefficient is left"):
@@ -135,12 +135,12 @@ def test_options_are_honoured_or_refused(summary, tmp_path):
 def test_side_by_side_each_keeps_its_own_facts(several):
     assert several.titles == ["Penalized 1", "Penalized 2", "Pooled", "Moments"]
     text = repr(several)
-    assert re.search("Bias correction +none +none +jackknife +jackknife +none", text)
+    assert re.search("Bias correction +none +none +jackknife +jackknife", text)
     assert "[Penalized 2] Standard errors: pairs" in text
     for one in several.summaries:
-        assert f"{one.params.loc['lag(x)', 0.75]:.4g} (" in text
-        assert all(note.replace("`", "") in text for note in one.notes)
-    assert "0.5" not in text.splitlines()[1]
+        assert f" {one.params.loc['lag(x)', 0.75]:.3f}" in text
+        assert all(note.replace("`", "") in " ".join(text.split()) for note in one.notes)
+    assert "tau = 0.5" not in text
     assert pickle.loads(pickle.dumps(several)).to_latex() == several.to_latex()
 
 
@@ -167,3 +167,55 @@ def test_summaries_share_a_figure(several, summary):
         below = ax.figure.legends[0].get_window_extent()
         assert ax.figure.texts[0].get_window_extent().y1 <= below.y0 < below.y1 <= ax.get_tightbbox().y0
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("width", [50, 80, 200])
+def test_a_table_prints_within_any_terminal(several, summary, width, monkeypatch):
+    monkeypatch.setenv("COLUMNS", str(width))
+    monkeypatch.setattr("sys.stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    print(several, flush=True)
+    lines = console.buffer.getvalue().decode("cp1252").splitlines()
+    assert max(map(len, lines)) < width
+    for term in ("lag(x)", "income"):
+        rows = [k for k, line in enumerate(lines) if line.startswith(term)]
+        cells = [cell for k in rows for cell in lines[k].split()[1:]]
+        errors = [cell.strip("()") for k in rows for cell in lines[k + 1].split()]
+        (places,) = {len(cell.partition(".")[2]) for cell in cells + errors}
+        for printed, table in ((cells, "params"), (errors, "bse")):
+            expected = [getattr(one, table).loc[term, [0.25, 0.75]] for one in several.summaries]
+            assert_allclose(np.array(printed, float), np.ravel(expected), atol=0.51 * 10.0**-places)
+
+
+def test_a_long_table_breaks_across_pages_and_loses_nothing(data, tmp_path):
+    formula = "y ~ x + income + factor(year) * lag(x) | id"
+    summaries = [summarise(data, method=one, formula=formula) for one in ("pfe", "pooled", "canay", "mm")]
+    tex = pyrqpd.table(summaries).to_latex(caption="All", label="tab:é", notes="A remark. " * 400)
+    assert not re.search("Overfull|Float too large", compiled(tex, tmp_path))
+    assert tex.count(r"\label") == 1 < tex.count("(continued)") and tex.count("A remark.") == 400
+    assert len(re.findall(r"\(\d+\.\d+&\d*\)", tex)) == sum(one.params.size for one in summaries)
+
+
+def test_a_centred_intercept_is_labelled_beside_a_level(data):
+    free = rqpd("y ~ x | id + year", panel(lambda_=0), data).summary(R=30, rng=1)
+    both = pyrqpd.table([free, summarise(data, method="canay", formula="y ~ x | id + year")], taus=0.25)
+    assert both.titles == ["Fixed effects", "Canay"]
+    assert re.search("Intercept is +centred +a level", repr(both)) and "centred on zero" in repr(free)
+    assert "centred" in both.to_latex() and "Intercept is" not in both.to_latex(drop="Intercept")
+
+
+def test_maketables_styles_are_taken(summary):
+    others = {"docx_style": {"font_name": "Arial"}, "default_paths": "tables", "tab_label": "tab:größe"}
+    assert r"\label{tab:größe}" in summary.to_latex(gt_style={"table_width": "50%"}, **others)
+    styled = summary.to_latex(tex_style={"arraystretch": 1.7}, caption="5%", **others)
+    assert r"\arraystretch{1.7}" in styled and r"\caption{5\%}" in styled
+    assert "37%" in summary.to_html(gt_style={"table_width": "37%"}, **others)
+
+
+def test_a_summary_that_r_cannot_make_prints_its_sample(data, summary):
+    assert "Observations: 480. Units: 60 (8 rows each). Lambda: 1." in str(summary)
+    moments = summarise(data.iloc[2:], method="mm", formula="y ~ x | id", se="analytic")
+    _, location, scale = re.split("Location:|Scale:", str(moments))
+    assert "unbalanced, 7 to 9 rows" in scale and "Lambda" not in scale
+    for printed, table in ((location, moments.location), (scale, moments.scale)):
+        found = re.search(r"\nx +(\S+) +(\S+)", printed).groups()
+        assert_allclose(np.array(found, float), table.loc["x"].iloc[:2], atol=1e-5)
