@@ -1,34 +1,39 @@
+# Zensical reads this file. Build with `python docs/site.py`, which first gathers the pages.
 site_name: pyrqpd
+site_description: Quantile regression for panel data with fixed effects
+docs_dir: build/manual
 theme:
-  name: material
   font: false
   features: [navigation.sections, content.code.copy]
-hooks: [docs/site.py]
-exclude_docs: |
-  *.py
-  __pycache__/
-validation:
-  omitted_files: warn
-  anchors: warn
+extra_css: [site.css]
+extra_javascript: [mathjax.js]
 markdown_extensions:
+  - tables
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
   - toc: {permalink: true}
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
+          paths: [.]
           options:
             docstring_style: numpy
             docstring_options: {warnings: false}
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
             show_source: false
-            show_root_toc_entry: false
+            show_bases: false
+            separate_signature: true
             members_order: alphabetical
             merge_init_into_class: false
-            filters: ["!^_", "!^rcompat$"]
+            filters: ["!^_"]
 nav:
-  - index.md
-  - Guide: [estimators.md, which-bootstrap.md, formulas.md, data.md, results.md, long-runs.md, limits.md]
+  - Home: index.md
+  - Using pyrqpd: [estimators.md, which-bootstrap.md, formulas.md, data.md, results.md, long-runs.md, limits.md]
   - Vignettes:
       - vignettes/getting_started.md
       - vignettes/migrating_from_r.md
@@ -40,4 +45,4 @@ nav:
       - vignettes/validating_with_r.md
   - Reference: [api.md, reference.md, method.md, references.md]
   - Evidence: [r-parity.md, paper.md, performance.md]
-  - architecture.md
+  - Development: [architecture.md]
