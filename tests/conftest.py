@@ -7,7 +7,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from pyrqpd.solver.backends import Spent
+
 ROOT = Path(__file__).resolve().parents[1]
+# Nothing can be written under this path, so no test or process of one leaves work in the user's cache.
+os.environ["PYRQPD_CACHE_DIR"] = str(Path(__file__, "cache"))
 
 
 @functools.cache
@@ -58,4 +62,4 @@ def read_data():
 @pytest.fixture(autouse=True)
 def no_earlier_work(monkeypatch):
     """`backend="auto"` counts the work of earlier calls, which must not reach from one test to another."""
-    monkeypatch.setattr("pyrqpd.solver.backends.forgone", [0.0])
+    monkeypatch.setattr("pyrqpd.solver.backends.spent", Spent())

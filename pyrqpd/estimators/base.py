@@ -130,10 +130,13 @@ def solve_problems(
     return Coefficients(beta, alpha, iterations, np.all([part.converged for part in parts], axis=0))
 
 
-def for_solves(model: Model, count: int) -> Model:
-    """The model with its backend settled for a job of `count` refits."""
+def for_solves(model: Model, count: int, *, guessed: bool = True) -> Model:
+    """The model with its backend settled for a job of `count` refits, which may start from a guess."""
     programs = count * model.traits.solves * len(model.problems)
-    backend = backends.choose(model.backend, model.problems[0], programs) if programs else "numpy"
+    guessed &= model.control.presolve
+    backend = (
+        backends.choose(model.backend, model.problems[0], programs, guessed=guessed) if programs else "numpy"
+    )
     settled = replace(model, backend=backend)
     settled.__dict__.update(problems=model.problems, geometry=model.geometry)
     return settled

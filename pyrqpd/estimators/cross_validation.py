@@ -210,7 +210,9 @@ def _score(model: Model, held: np.ndarray, lambdas: Floats, solves: int, scale: 
     if len(columns) < len(design.columns):  # say, a rare level that only held-out rows have
         training = replace(model, design=training.design.with_columns(columns))
     penalties = np.outer(lambdas, np.ones(len(design.sizes)))
-    found = for_solves(training, solves).solve(Sample(scale * training.design.y[None, None], None, penalties))
+    found = for_solves(training, solves, guessed=False).solve(
+        Sample(scale * training.design.y[None, None], None, penalties)
+    )
     X, y, unit = design.X[held][:, columns], scale * design.y[held], design.unit_of_row[held]
     weights = np.ones(len(y)) if design.weights is None else design.weights[held]
     tauw, step = np.array(model.panel.tauw), max(1, _PIECE_SIZE // (len(y) * len(taus)))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pyrqpd.estimators.base import Model
 from pyrqpd.estimators.estimate import Estimate
-from pyrqpd.estimators.identification import determines
+from pyrqpd.estimators.identification import lost_columns
 from pyrqpd.estimators.samples import Coefficients, Sample
 from pyrqpd.solver.problem import Floats, Ints
 from pyrqpd.system import saved
@@ -22,7 +22,7 @@ from rcompat.random import RRandom
 class Replicates:
     """Consecutive replicates. The effects are kept as sums, so memory does not grow with R times units."""
 
-    #: Replicate by number. A row is NaN where the sample cannot determine the coefficients.
+    #: Replicate by number. NaN where the sample does not identify a dummy, and throughout if not a slope.
     draws: Floats
     converged: NDArray[np.bool_]
     #: For each effect: how many replicates estimate it, and the sums of their errors and squared errors.
@@ -57,7 +57,7 @@ class Resampler(Protocol):
 
     @property
     def guess(self) -> Floats | None:
-        """Slopes that every replicate stays close to, if there are such."""
+        """Slopes that every replicate stays close to. None stands for the fit's."""
 
     @property
     def groupings(self) -> tuple[Ints, ...]:
@@ -86,10 +86,15 @@ class Job:
     def __call__(self, uniforms: Floats) -> Replicates:
         """One replicate for each row of `uniforms`."""
         model, sample = self.estimate.model, self.resampler.sample(uniforms)
-        found = model.solve(sample, self.resampler.guess)
+        guess = self.estimate.beta if self.resampler.guess is None else self.resampler.guess
+        found = model.solve(sample, guess)
         draws, converged = self.statistic(model, sample, found)
-        determined = determines(model, sample)
-        draws[~determined] = np.nan
+        lost = lost_columns(model, sample)
+        determined = ~lost.any(axis=1)
+        failed = lost.all(axis=1) & ~determined
+        if not determined.all():
+            draws[failed] = np.nan
+            draws[:, : self.estimate.beta.size][np.tile(lost, len(self.estimate.beta))] = np.nan
         errors = found.alpha - self.estimate.alpha
         sums = np.full((3, *errors.shape[1:]), float(len(errors)))
         # Only a sample that leaves units out can be undetermined, or lack some effects.
@@ -97,4 +102,4 @@ class Job:
             estimated = (determined[:, None] & (sample.unit_weights > 0))[:, None]
             sums[0], errors = estimated.sum(axis=0), np.where(estimated, errors, 0)
         sums[1], sums[2] = errors.sum(axis=0), np.einsum("bki,bki->ki", errors, errors)
-        return Replicates(draws, (found.converged & converged) | ~determined, sums.reshape(3, -1))
+        return Replicates(draws, (found.converged & converged) | failed, sums.reshape(3, -1))

@@ -70,7 +70,10 @@ class Work:
         """A rough time for the rest, on one core."""
         problems = self.model.problems
         solves = (self.count - self.done) * self.statistic.solves * self.model.traits.solves * len(problems)
-        return solves * backends.numpy_seconds(problems[0]) * _PACE.get(self.model.backend, 1.0)
+        guessed = self.model.control.presolve and self.model.backend != "r"
+        return (
+            solves * backends.numpy_seconds(problems[0], guessed=guessed) * _PACE.get(self.model.backend, 1.0)
+        )
 
     @property
     def batch(self) -> int:

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
-import numba
 import numpy as np
 
-from pyrqpd.solver import backends, numpy_kernel, rules
+from pyrqpd.solver import numpy_kernel, rules
 from pyrqpd.solver.basis import basis
 from pyrqpd.solver.compiled import steps
 from pyrqpd.solver.compiled.arrays import SLOTS, Design, Rows, S, Sums, System, U, design_of, plain, workspace
-from pyrqpd.solver.compiled.lanes import WIDTH, compiled, fma, gather, if_greater, load, spread, store
+from pyrqpd.solver.compiled.lanes import WIDTH, cached, compiled, fma, gather, if_greater, load, spread, store
 from pyrqpd.solver.layout import is_left_to_numpy
 from pyrqpd.solver.problem import Batch, Floats, Ints, Limits, Problem, Solution
 from pyrqpd.solver.wide.equations import is_wide
@@ -61,13 +58,7 @@ def _stack(design: Design, data: _Data, first: int, members: int, offsets: Ints,
             at += SLOTS
 
 
-def _cached(function: Callable[..., None]) -> Callable[..., None]:
-    """Numba's disk cache watches this file alone, so the function is named after all of its sources."""
-    function.__qualname__ = backends.numba_name()
-    return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
-
-
-@_cached
+@cached
 def _solve_all(
     design: Design,
     data: _Data,

@@ -19,8 +19,6 @@ from pyrqpd.solver.wide.equations import WideEquations, WideLayout, is_wide
 
 #: Members times stacked rows that go through the iteration together.
 PIECE_SIZE = 120_000
-#: NumPy copies rows shorter than its buffer when it broadcasts over them, which doubles the time.
-_BUFFER_SIZE = 512
 #: A warm start's mu is this quantile of the weighted residuals' sizes.
 _WARM = 0.3
 
@@ -46,7 +44,7 @@ def solve(problem: Problem, batch: Batch, limits: Limits) -> Solution:
     rooms = [(part, np.empty((VECTORS, step, length))) for part, length in zip(parts, lengths, strict=True)]
     shared, solutions = np.empty(step * max(lengths)), []
     with np.errstate(all="ignore"):  # a breakdown shows as a gap that is not finite
-        np.setbufsize(_BUFFER_SIZE)  # errstate restores it
+        np.setbufsize(rules.BUFFER_SIZE)  # errstate restores it
         for first in range(0, len(batch), step):
             piece = batch[first : first + step]
             sections = [Section(part, memory[:, : len(piece)], shared) for part, memory in rooms]

@@ -85,7 +85,7 @@ class Batch:
     def __len__(self) -> int:
         return max(len(part) for part in (self.y, self.weights, self.penalty) if part is not None)
 
-    def __getitem__(self, members: slice) -> Batch:
+    def __getitem__(self, members: slice | Ints) -> Batch:
         def pick(part: Floats) -> Floats:
             return part if len(part) == 1 else part[members]
 
@@ -114,6 +114,10 @@ class Solution:
     def join(cls, parts: Sequence[Solution]) -> Solution:
         """The members of several solutions, in order."""
         return cls(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)))
+
+    def __setitem__(self, members: Ints, other: Solution) -> None:
+        for part in fields(self):
+            getattr(self, part.name)[members] = getattr(other, part.name)
 
 
 @saved.kind("control", public=True)

@@ -26,6 +26,24 @@ EXACT_FIT = 1e-9
 #: The dual starts infeasible. At most this many times `small` of that may be left at an optimum.
 INFEASIBILITY = 10.0
 
+#: Sums of weights that differ by less than this share are equal, so that an effect between them is flat.
+FLAT = 1e-11
+
+#: An effect on a flat stretch stays within this share of its length from the middle.
+OFF_CENTRE = 0.45
+
+#: NumPy copies rows shorter than its buffer when it broadcasts over them, which doubles the time.
+BUFFER_SIZE = 512
+
+#: `RIDGE` for a band of entries near the fit, whose equations are formed with more cancellation.
+BAND_RIDGE = 1e-14
+
+#: The share of its start's infeasibility that a band's dual may have left.
+BAND_INFEASIBILITY = 1e-9
+
+#: A band's program is unbounded if its duality gap grows by this factor.
+DIVERGED = 100.0
+
 
 def tolerance(small: float, objective: Any) -> Any:
     """The duality gap to reach: `small` at ordinary scales, and equivariant outside them."""

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from pyrqpd.solver import backends
+from pyrqpd.solver import numba_cache
 
 pytest.importorskip("numba")
 
@@ -15,7 +15,8 @@ import sys
 {damage}
 from pyrqpd import rqpd, simulate_panel
 from pyrqpd.solver import backends
-backends._COMPILE_SECONDS, data = 0, simulate_panel(20, 5, rng=1)
+backends._LOAD_SECONDS = backends._COMPILE_SECONDS = 0
+data = simulate_panel(20, 5, rng=1)
 assert rqpd("y ~ x | id", data=data).summary(R=8, rng=1, n_jobs=1).converged
 try:
     rqpd("y ~ x | id", data=data, backend="numba")
@@ -57,6 +58,6 @@ def test_a_read_only_install_finds_the_cache_in_the_home_folder(tmp_path, monkey
     locator = UserWideCacheLocator(numba_kernel.solve, numba_kernel.__file__)
     locator.ensure_cache_path()
     monkeypatch.setattr(os, "access", lambda *_: False)
-    assert not backends._is_compiled()
-    (tmp_path / locator.get_cache_path() / f"numba_kernel.{backends.numba_name()}-1.py311.nbi").touch()
-    assert backends._is_compiled()
+    assert not numba_cache.is_filled()
+    (tmp_path / locator.get_cache_path() / f"numba_kernel.{numba_cache.name()}-1.py311.nbi").touch()
+    assert numba_cache.is_filled()

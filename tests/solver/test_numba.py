@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from pyrqpd.solver import backends, numpy_kernel
+from pyrqpd.solver import numba_cache, numpy_kernel
 from pyrqpd.solver.problem import Batch, Limits, Problem
 
 pytest.importorskip("numba")
@@ -33,30 +33,30 @@ def test_the_iterates_are_those_of_numpy_for_every_shape(within, taus, between):
 
 
 def test_the_cache_is_known_by_the_text_of_all_its_sources(tmp_path, monkeypatch):
-    if os.environ.get("NUMBA_CACHE_DIR") or not os.access(backends._FOLDER, os.W_OK):
+    if os.environ.get("NUMBA_CACHE_DIR") or not os.access(numba_cache._FOLDER, os.W_OK):
         pytest.skip("Numba's cache is not beside the source")
     problem = Problem(np.ones((3, 1)), None, np.array([0.5]), np.ones(1))
     numba_kernel.solve(problem, Batch(np.arange(3.0)[None, None]), Limits())
-    copy = shutil.copytree(backends._FOLDER, tmp_path / "solver")
-    monkeypatch.setattr(backends, "_FOLDER", copy)
-    monkeypatch.setattr(backends, "numba_name", backends.numba_name.__wrapped__)
-    for name in ("numba_kernel.py", "rules.py", "compiled/passes.py"):
+    copy = shutil.copytree(numba_cache._FOLDER, tmp_path / "solver")
+    monkeypatch.setattr(numba_cache, "_FOLDER", copy)
+    monkeypatch.setattr(numba_cache, "name", numba_cache.name.__wrapped__)
+    for name in ("numba_kernel.py", "rules.py", "near/band.py", "compiled/passes.py"):
         text = (copy / name).read_bytes()
         (copy / name).write_bytes(text + b"\n")
-        assert not backends._is_compiled()
+        assert not numba_cache.is_filled()
         (copy / name).write_bytes(text)
-        assert backends._is_compiled()
+        assert numba_cache.is_filled()
 
 
 def test_a_zipped_or_sourceless_package_has_no_cache_and_no_error(tmp_path, monkeypatch):
-    name, folder = backends.numba_name(), backends._FOLDER
+    name, folder = numba_cache.name(), numba_cache._FOLDER
     with zipfile.ZipFile(tmp_path / "package.zip", "w") as archive:
         for source in folder.rglob("*.py"):
             archive.write(source, source.relative_to(folder.parent))
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
-    monkeypatch.setattr(backends, "numba_name", backends.numba_name.__wrapped__)
-    monkeypatch.setattr(backends, "_FOLDER", zipfile.Path(tmp_path / "package.zip", "solver/"))
-    assert backends.numba_name() == name
-    assert not backends._is_compiled()
-    monkeypatch.setattr(backends, "_FOLDER", tmp_path)
-    assert not backends._is_compiled()
+    monkeypatch.setattr(numba_cache, "name", numba_cache.name.__wrapped__)
+    monkeypatch.setattr(numba_cache, "_FOLDER", zipfile.Path(tmp_path / "package.zip", "solver/"))
+    assert numba_cache.name() == name
+    assert not numba_cache.is_filled()
+    monkeypatch.setattr(numba_cache, "_FOLDER", tmp_path)
+    assert not numba_cache.is_filled()

@@ -7,7 +7,7 @@ import pytest
 
 from pyrqpd import panel, rqpd, simulate_panel
 from pyrqpd.estimators.base import is_presolved
-from pyrqpd.solver import backends, presolve
+from pyrqpd.solver import presolve
 from pyrqpd.solver.effects import effect_bounds
 from pyrqpd.solver.problem import Batch, Limits, Problem
 from tests.solver.problems import highs_optimum, make, objective
@@ -79,22 +79,6 @@ def test_effect_bounds_are_the_ends_of_the_optimal_interval(kind):
         assert objective(empty, batch, beta, end) == pytest.approx(best, rel=1e-10)
         for nudge in np.eye(len(end)) * outward:
             assert objective(empty, batch, beta, end + nudge) > best + 1e-9
-
-
-def test_auto_takes_numba_only_where_it_is_there_and_repays(monkeypatch):
-    problem, _ = make("flat", 0, n_units=100)
-    monkeypatch.setattr(backends, "numba_fault", lambda: "")
-    monkeypatch.setattr(backends, "_is_compiled", lambda: False)
-    assert [backends.choose("auto", problem, n) for n in (1, 5000, 100_000)] == ["numpy", "numpy", "numba"]
-    monkeypatch.setattr(backends, "_is_compiled", lambda: True)
-    backends.forgone[0] = 0.0
-    assert [backends.choose("auto", problem, n) for n in (200, 5000)] == ["numpy", "numba"]
-    loop = [backends.choose("auto", problem, 200) for _ in range(30)]
-    assert loop[0] == "numpy" and loop[-1] == "numba" and loop == sorted(loop, reverse=True)
-    monkeypatch.setattr(backends, "numba_fault", lambda: "absent")
-    assert backends.choose("auto", problem, 100_000) == "numpy"
-    with pytest.raises(ImportError, match="cannot run: absent"):
-        backends.check("numba")
 
 
 @pytest.mark.parametrize("scheme", ["wild", "wxy", "pairs"])

@@ -9,9 +9,11 @@ import pytest
 from pyrqpd import panel, rqpd, rqpd_fit_cre, select_lambda, simulate_panel
 from pyrqpd.data.design import Design
 from pyrqpd.estimators import ESTIMATORS
+from pyrqpd.estimators.estimate import fit_model
 from pyrqpd.inference.corrections import Plain
 from pyrqpd.replicates.plan import Plan, Work, check_memory, make_plan
 from pyrqpd.solver import footprint, presolve
+from pyrqpd.solver.near import cost
 from pyrqpd.solver.problem import Limits
 from pyrqpd.system import blas, memory
 
@@ -46,9 +48,8 @@ def peak(work):
 )
 @blas.on_one_thread
 def test_estimates_are_near_the_measured_peaks(units, periods, slopes, n_taus, backend, pooled, monkeypatch):
-    monkeypatch.setattr(
-        "pyrqpd.inference.diagnostics.bias.is_short", lambda model: False
-    )  # it has a check of its own
+    # The check for bias has a memory check of its own.
+    monkeypatch.setattr("pyrqpd.inference.diagnostics.bias.is_measurable", lambda model: False)
     pytest.importorskip(backend)
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(units * periods, slopes))).add_prefix("x")
@@ -57,9 +58,19 @@ def test_estimates_are_near_the_measured_peaks(units, periods, slopes, n_taus, b
     fit = rqpd(formula, panel(taus=evenly(n_taus)), data, backend=backend)
     model = replace(fit._estimate.model)
     assert presolve.pays(model.problems[0]) == pooled
-    assert 0.65 < footprint.of_fit(model.problems, backend, model.control) / peak(model.fit) < 1.6
+    estimate = footprint.of_fit(model.problems, backend, model.control)
+    assert 0.65 < estimate / peak(lambda: fit_model(model)) < 1.6
+
+    def bootstrap():
+        return fit.summary(R=2, rng=1, n_jobs=1).cov
+
     work = Work(model, Plain(), 2)
-    assert 0.65 < work.bytes(Plan(work.batch)) / peak(lambda: fit.summary(R=2, rng=1, n_jobs=1).cov) < 1.6
+    estimate = work.bytes(Plan(work.batch))
+    if not pooled:  # room is kept for the full solve, on which a replicate may fall back
+        bootstrap()
+        assert estimate / peak(bootstrap) > 0.65
+        monkeypatch.setattr(cost, "pays", lambda problem: False)
+    assert 0.65 < estimate / peak(bootstrap) < 1.6
 
 
 def census(limits, **options):

@@ -132,9 +132,9 @@ def workspace(design: Design) -> tuple[Rows, Sums, System]:
         of_units = [n_units**2, n_units, rounded * GROUP]
     lengths = [n_units, matrix, slopes, slopes, n_taus, group, taken, slopes + n_units, *of_units]
     return (
-        _lanes([SLOTS * (n_taus * n + n_units * design.penalized)])[0],
-        Sums(*_lanes([*[digest] * 5, n_units * n_taus * stride, n_taus * stride**2, held, *of_dummies])),
-        System._make([*_lanes(lengths), np.zeros(padded, np.intp)]),
+        vectors([SLOTS * (n_taus * n + n_units * design.penalized)])[0],
+        Sums(*vectors([*[digest] * 5, n_units * n_taus * stride, n_taus * stride**2, held, *of_dummies])),
+        System._make([*vectors(lengths), np.zeros(padded, np.intp)]),
     )
 
 
@@ -164,7 +164,7 @@ def _dense_columns(problem: Problem) -> Floats:
     return dense
 
 
-def _lanes(lengths: Sequence[int]) -> list[Floats]:
+def vectors(lengths: Sequence[int]) -> list[Floats]:
     """Zeroed arrays of so many vectors. Spare vectors between them keep them from sharing cache sets."""
     memory = np.zeros((sum(lengths) + 6 * len(lengths) + 2) * WIDTH)
     at, arrays = -memory.ctypes.data % 64 // 8, []

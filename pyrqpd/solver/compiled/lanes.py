@@ -16,6 +16,8 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
+from pyrqpd.solver import numba_cache
+
 # Numba drops the first parameter of an intrinsic, which its type stubs do not follow.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
 
@@ -23,6 +25,13 @@ intrinsic: Callable[[Any], Any] = extending.intrinsic
 _INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 compiled = numba.njit(nogil=True, error_model="numpy", **_INTERNAL)
 inlined = numba.njit(nogil=True, error_model="numpy", forceinline=True, **_INTERNAL)
+
+
+def cached(function: Callable[..., None]) -> Callable[..., None]:
+    """For a function that Python calls. Numba's disk cache watches one file, so its name covers them all."""
+    function.__qualname__ = f"{numba_cache.name()}{function.__name__}"
+    return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
+
 
 Lanes = Any
 WIDTH = 4
@@ -43,14 +52,19 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
+def _copies(builder: Any, kind: Any, scalar: Any) -> Any:
+    vector = ir.Constant(kind, None)
+    for lane in range(WIDTH):
+        vector = builder.insert_element(vector, scalar, ir.IntType(32)(lane))
+    return vector
+
+
 def _vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
     """The arguments as vectors, with numbers copied to every lane."""
     vectors = []
     for kind, value in zip(signature.args, arguments, strict=True):
         if kind != _LANES:
-            scalar, value = context.cast(builder, value, kind, types.float64), ir.Constant(_VECTOR, None)
-            for lane in range(WIDTH):
-                value = builder.insert_element(value, scalar, ir.IntType(32)(lane))
+            value = _copies(builder, _VECTOR, context.cast(builder, value, kind, types.float64))
         vectors.append(value)
     return vectors
 
@@ -59,6 +73,16 @@ def _element(context: Any, builder: Any, signature: Any, arguments: Any, stride:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
     return builder.gep(array.data, [builder.mul(index, index.type(stride))])
+
+
+def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[tuple[Any, Any]]:
+    """Each lane with its address, for an array, the lanes' offsets and an index."""
+    data, shifts = (
+        context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, 1)
+    )
+    first = builder.gep(data, [context.cast(builder, arguments[2], signature.args[2], types.intp)])
+    lanes = map(ir.IntType(32), range(WIDTH))
+    return [(lane, builder.gep(first, [builder.load(builder.gep(shifts, [lane]))])) for lane in lanes]
 
 
 def _keep_rolled(context: Any, builder: Any, *_: Any) -> Any:
@@ -116,17 +140,61 @@ def gather(_: Any, array: Any, offsets: Any, index: Any) -> Any:
     """Element `index + offsets[lane]` of a C-contiguous array of doubles, for each lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data, shifts = (
-            context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, 1)
-        )
-        first = builder.gep(data, [context.cast(builder, arguments[2], signature.args[2], types.intp)])
         vector = ir.Constant(_VECTOR, None)
-        for lane in map(ir.IntType(32), range(WIDTH)):
-            value = builder.load(builder.gep(first, [builder.load(builder.gep(shifts, [lane]))]))
-            vector = builder.insert_element(vector, value, lane)
+        for lane, address in _addresses(context, builder, signature, arguments):
+            vector = builder.insert_element(vector, builder.load(address), lane)
         return vector
 
     return _LANES(array, offsets, index), emit
+
+
+@intrinsic
+def scatter(_: Any, array: Any, offsets: Any, index: Any, value: Any) -> Any:
+    """The reverse of `gather`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        for lane, address in _addresses(context, builder, signature, arguments):
+            builder.store(builder.extract_element(arguments[3], lane), address)
+        return context.get_dummy_value()
+
+    return types.none(array, offsets, index, value), emit
+
+
+@intrinsic
+def put(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """The reverse of `number`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        cast = context.cast(builder, arguments[2], signature.args[2], signature.args[0].dtype)
+        builder.store(cast, _element(context, builder, signature, arguments, 1))
+        return context.get_dummy_value()
+
+    return types.none(array, index, value), emit
+
+
+@intrinsic
+def lane_of(_: Any, value: Any, lane: Any) -> Any:
+    """One of the four numbers."""
+    return types.float64(value, lane), lambda _, builder, __, arguments: builder.extract_element(*arguments)
+
+
+@intrinsic
+def bits_of(_: Any, value: Any) -> Any:
+    """The bits of a double, as an integer."""
+    return types.int64(types.float64), lambda _, builder, __, given: builder.bitcast(given[0], ir.IntType(64))
+
+
+@intrinsic
+def tagged(_: Any, value: Any, mask: Any, tag: Any) -> Any:
+    """`value` with the bits of `mask` replaced by those of `tag`, in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.VectorType(ir.IntType(64), WIDTH)
+        kept, added = (_copies(builder, kind, one) for one in (builder.not_(arguments[1]), arguments[2]))
+        bits = builder.or_(builder.and_(builder.bitcast(arguments[0], kind), kept), added)
+        return builder.bitcast(bits, _VECTOR)
+
+    return _LANES(value, types.int64, types.int64), emit
 
 
 @intrinsic
@@ -195,6 +263,18 @@ def add_pair(array: Any, index: int, one: Lanes, two: Lanes) -> None:
     """Add to that vector and the next."""
     add(array, index, one)
     add(array, index + 1, two)
+
+
+@inlined
+def total(value: Lanes) -> float:
+    """The sum over the lanes."""
+    return (lane_of(value, 0) + lane_of(value, 1)) + (lane_of(value, 2) + lane_of(value, 3))
+
+
+@inlined
+def largest(value: Lanes) -> float:
+    """The maximum over the lanes."""
+    return max(max(lane_of(value, 0), lane_of(value, 1)), max(lane_of(value, 2), lane_of(value, 3)))
 
 
 @compiled

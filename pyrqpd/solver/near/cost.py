@@ -1,0 +1,49 @@
+"""How large the bands are, and whether they save time. The figures come from timing both backends.
+
+Only speed depends on them, except on a flat optimum. They are the same for both backends, so that there too
+a seed gives the same draws with either.
+"""
+
+from __future__ import annotations
+
+from pyrqpd.solver.layout import has_few_units
+from pyrqpd.solver.near.band import Size
+from pyrqpd.solver.problem import Problem
+from pyrqpd.solver.wide.equations import is_wide
+
+#: A solve near a guess takes about this share of a full one's time in NumPy.
+SHARE = 0.35
+#: Entries of each tau for each column. With so many, the first band holds the optimum nine times in ten.
+_PER_COLUMN = 12
+#: Its share of the rows on top of that, which costs little beside the passes over all of them.
+_ROW_SHARE = 0.008
+#: Each further band is this many times as wide.
+_WIDER = 2.5
+#: A band with a larger share of the entries than this saves too little.
+_MOST_KEPT = 0.4
+#: With fewer entries than this, the fixed cost of a search outweighs its gain.
+_FEWEST_ENTRIES = 4000
+#: A full solve's cost for an entry grows with columns plus taus, and equals a search's at this many.
+_EVEN_WIDTH = 2.5
+#: The gain, in entries times that excess, that pays.
+_LEAST_GAIN = 8000
+
+
+def sizes(problem: Problem) -> list[Size]:
+    """The bands that are tried in turn. The first comes twice, as a near miss only needs a new centre."""
+    (n, p), found = problem.X.shape, []
+    quota = _PER_COLUMN * p + _ROW_SHARE * n
+    while (size := Size.of(problem, int(quota))).places < _MOST_KEPT * n * len(problem.taus):
+        found.append(size)
+        quota *= _WIDER
+    return found[:1] + found
+
+
+def pays(problem: Problem) -> bool:
+    """Whether a search from a guess is quicker than a full solve, and has room to widen its band."""
+    (n, p), n_taus = problem.X.shape, len(problem.taus)
+    if p == 0 or is_wide(problem) or has_few_units(problem):
+        return False
+    entries = n * n_taus + problem.n_units
+    gain = entries * (p + n_taus - _EVEN_WIDTH)
+    return entries >= _FEWEST_ENTRIES and gain >= _LEAST_GAIN and len(set(sizes(problem))) > 1

@@ -1,0 +1,114 @@
+"""From a guess to a proven optimum: a pilot, a band around it, that band's optimum, and the proof."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pyrqpd.solver import rules
+from pyrqpd.solver.near import cost, pilot
+from pyrqpd.solver.near.backend import Backend, Profiler
+from pyrqpd.solver.near.band import Size
+from pyrqpd.solver.near.entries import Entries, Members
+from pyrqpd.solver.problem import Batch, Floats, Limits, Problem, Solution, Solver
+
+#: Members times entries that are worked on together.
+PIECE_SIZE = 120_000
+#: A band takes 7 to 20 iterations if it can be solved at all.
+_MOST_ITERATIONS = 40
+#: Two sums over all entries cannot be told apart below this share of their size.
+_ROUNDING = 1e-13
+#: The duals' infeasibility may move the lower bound by about this share of the objective.
+_INFEASIBILITY = 1e-7
+
+
+def solve(backend: Backend, kernel: Solver, problem: Problem, batch: Batch, limits: Limits) -> Solution:
+    """Solve every member from the batch's guess. `kernel` solves in full those that cannot be proven."""
+    assert batch.guess is not None
+    entries, is_pinned = problem.derived(Entries), _is_pinned(problem, batch)
+    guess, free = batch.guess @ np.linalg.inv(entries.transform).T, batch
+    if batch.penalty is not None and is_pinned.any():
+        free = replace(batch, penalty=np.where(is_pinned[:, None], 0, batch.penalty))
+    step = math.ceil(len(batch) / math.ceil(len(batch) / max(backend.lanes, PIECE_SIZE // entries.count)))
+    step += -step % backend.lanes
+    with np.errstate(all="ignore"):  # a breakdown shows as a proof that fails
+        np.setbufsize(rules.BUFFER_SIZE)  # errstate restores it
+        pieces = (Members.of(problem, free[first : first + step]) for first in range(0, len(batch), step))
+        solution = Solution.join([_solve_piece(backend, problem, piece, guess, limits) for piece in pieces])
+    if batch.penalty is not None and is_pinned.any():
+        level = np.where(is_pinned[:, None] & (batch.penalty > 0), solution.alpha, 0).sum(
+            axis=1, keepdims=True
+        )
+        solution.alpha[...] -= level
+        solution.beta[..., 0] += level
+    if len(unproven := np.flatnonzero(~solution.converged)):
+        solution[unproven] = kernel(problem, batch[unproven], limits)
+    return solution
+
+
+def _is_pinned(problem: Problem, batch: Batch) -> np.ndarray:
+    """By member: whether its penalty is on one unit alone, beside an intercept.
+
+    That only fixes the effects' common level, which may lie far outside any band. So such a member is solved
+    without its penalty, and then shifted until that unit's effect is zero.
+    """
+    if batch.penalty is None:
+        return np.zeros(1, bool)
+    is_alone = np.count_nonzero(batch.penalty, axis=1) == 1
+    return is_alone & (is_alone.any() and (problem.X[:, 0] == 1).all())
+
+
+def _solve_piece(
+    backend: Backend, problem: Problem, members: Members, guess: Floats, limits: Limits
+) -> Solution:
+    """Try ever wider bands. Members that none of them proves are returned as not converged."""
+    solution, transform = Solution.empty(problem, members.count), problem.derived(Entries).transform
+    (first, *wider), profiler = cost.sizes(problem), backend.profiler(problem, members)
+    beta, inverse = pilot.approach(backend, problem, profiler, np.tile(guess, (members.count, 1, 1)), first)
+    if np.isnan(inverse).all():
+        return solution
+    pending = np.arange(members.count)
+    found, has_gained = _solve_near(backend, problem, profiler, beta, inverse, first, limits)
+    solution[pending] = found
+    for size in wider:
+        goes_on = ~found.converged & np.isfinite(found.beta).all(axis=(1, 2))
+        if not goes_on.any():
+            break
+        pending, beta, inverse = pending[goes_on], found.beta[goes_on], inverse[goes_on]
+        if len(far := np.flatnonzero(~has_gained[goes_on])):
+            profiler = backend.profiler(problem, members[pending[far]])
+            beta[far], inverse[far] = pilot.approach(backend, problem, profiler, beta[far], size)
+        profiler = backend.profiler(problem, members[pending])
+        found, has_gained = _solve_near(backend, problem, profiler, beta, inverse, size, limits)
+        solution[pending] = found
+    return replace(solution, beta=solution.beta @ transform.T)
+
+
+def _solve_near(
+    backend: Backend,
+    problem: Problem,
+    profiler: Profiler,
+    beta: Floats,
+    inverse: Floats,
+    size: Size,
+    limits: Limits,
+) -> tuple[Solution, np.ndarray]:
+    """Solve the band around `beta`. Also returns who gained by it; the others keep their slopes.
+
+    The band's duals, with the profile's for all other entries, are a point of the whole dual program. If it
+    is feasible, its value bounds the objective from below, and slopes that reach that bound are optimal.
+    """
+    start, band = profiler.with_band(beta, size)
+    tolerance = np.maximum(rules.tolerance(limits.small, start.objective), _ROUNDING * start.objective)
+    most = min(limits.maxiter + 1, _MOST_ITERATIONS)
+    optimum = backend.solve_band(problem, band, size, start.score, tolerance / 2, most)
+    end, effects = profiler.with_effects(beta + optimum.step)
+    bound = start.objective + np.vecdot(optimum.dual - band.dual, band.residuals)
+    infeasibility = pilot.dot(optimum.score, pilot.times(inverse, optimum.score))
+    is_feasible = optimum.converged & (infeasibility < _INFEASIBILITY**2 * end.objective)
+    is_proven = is_feasible & (end.objective - bound < tolerance)
+    has_gained = end.objective < start.objective
+    beta = np.where((is_proven | has_gained)[:, None, None], end.beta, beta)
+    return Solution(beta, effects, optimum.iterations, is_proven), has_gained
