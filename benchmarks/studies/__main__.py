@@ -3,11 +3,20 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.studies import dependence, engine, estimators, paper, short_panels, simulation, spread
+from benchmarks.studies import (
+    corrections,
+    dependence,
+    engine,
+    estimators,
+    paper,
+    short_panels,
+    simulation,
+    spread,
+)
 
 STUDIES = {
     study.name: study
-    for module in (paper, short_panels, dependence, spread, simulation, estimators)
+    for module in (paper, short_panels, dependence, spread, simulation, corrections, estimators)
     for study in module.STUDIES
 }
 HERE = Path(__file__).resolve().parents[1]
@@ -17,7 +26,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.studies", description=__doc__)
     parser.add_argument("study", choices=STUDIES)
     parser.add_argument("--cells", help="'all', or a query such as \"N == 100 and errors == 't3'\"")
-    parser.add_argument("--samples", type=int, help=f"for each cell, rounded up to blocks of {engine.BLOCK}")
+    parser.add_argument("--samples", type=int, help="for each cell, rounded up to whole blocks")
     parser.add_argument("--draws", type=int, help="bootstrap replicates")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--work", type=Path, default=HERE / "work", help="where finished blocks are kept")

@@ -20,7 +20,6 @@ from pyrqpd.system.progress import Progress
 Cell = dict[str, Any]
 Record = dict[str, Any]
 
-BLOCK = 50
 BACKEND = "numba" if importlib.util.find_spec("numba") else "numpy"
 
 
@@ -35,6 +34,10 @@ class Study:
     draws: int
     #: Which cells run by default. None means all.
     usual: pd.Series | None = None
+    #: Further keys of the records that get a row each in the summary.
+    by: tuple[str, ...] = ()
+    #: The samples that are saved together.
+    block: int = 50
 
 
 def intervals(
@@ -53,7 +56,9 @@ def intervals(
 
 def run(study: Study, cells: pd.DataFrame, samples: int, draws: int, folder: Path, n_jobs: int) -> None:
     """Compute the blocks that the folder lacks. All cells advance together."""
-    blocks = [(cell, block) for block in range(-(-samples // BLOCK)) for cell in cells.to_dict("records")]
+    blocks = [
+        (cell, block) for block in range(-(-samples // study.block)) for cell in cells.to_dict("records")
+    ]
     missing = [
         (cell, block) for cell, block in blocks if not _path(folder, study, draws, cell, block).exists()
     ]
@@ -66,15 +71,16 @@ def run(study: Study, cells: pd.DataFrame, samples: int, draws: int, folder: Pat
 def summarise(study: Study, draws: int, folder: Path) -> pd.DataFrame:
     """A row for each cell and method, over all the blocks in the folder."""
     found = pd.concat(map(pd.read_csv, sorted((folder / f"{study.name}-{draws}").glob("*.csv"))))
-    groups = found.groupby([*study.cells.columns, "method"], sort=True)
+    groups = found.groupby([*study.cells.columns, "method", *study.by], sort=True)
     table = groups.mean().rename(columns={"error": "bias"})
     table.insert(0, "samples", groups.size())
     table.insert(1, "draws", draws)
     table.insert(3, "sd", groups["error"].std())
     table.insert(4, "rmse", groups["error"].agg(lambda errors: np.sqrt(np.mean(errors**2))))
+    table.insert(5, "median_error", groups["error"].median())
     if "se" in found:
-        table.insert(5, "median_se", groups["se"].median())
-    return table.round(5).reset_index()
+        table.insert(6, "median_se", groups["se"].median())
+    return table.map(lambda value: float(f"{value:.5g}")).astype({"samples": int, "draws": int}).reset_index()
 
 
 def _key(cell: Cell) -> str:
@@ -90,7 +96,7 @@ def _run_block(study: Study, draws: int, cell: Cell, block: int, folder: Path) -
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)  # counted in the records
-        for number in range(block * BLOCK, (block + 1) * BLOCK):
+        for number in range(block * study.block, (block + 1) * study.block):
             rng = np.random.default_rng([zlib.crc32(f"{study.name} {_key(cell)}".encode()), number])
             records += [cell | record for record in study.sample(cell, draws, rng)]
     path = _path(folder, study, draws, cell, block)

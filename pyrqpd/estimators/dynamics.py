@@ -18,6 +18,10 @@ _MOST_PAIRS = 0.9
 _FEWEST_PAIRS = 20
 #: The first rows show a lag as well as all do.
 _ROWS = 5000
+REMEDY = (
+    "With 10 periods or more, use time= and summary(bsmethod='pairs', debias='jackknife'). Or instrument it "
+    "by the lag of an exogenous regressor, as in {y} ~ x | id | lag({y}) ~ lag(x)."
+)
 
 
 def lagged_responses(design: Design) -> list[str]:

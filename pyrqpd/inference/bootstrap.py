@@ -10,6 +10,7 @@ from typing import cast
 
 import numpy as np
 
+from pyrqpd.cautions import Caution
 from pyrqpd.errors import DataError
 from pyrqpd.estimators.base import for_solves
 from pyrqpd.estimators.estimate import Estimate
@@ -18,9 +19,9 @@ from pyrqpd.inference.corrections.base import Correction
 from pyrqpd.inference.covariance.sandwich import Kernel, KernelErrors, Sandwich, on_dense_columns, rescaling
 from pyrqpd.inference.review import Review
 from pyrqpd.inference.schemes import ColumnReader, Scheme
-from pyrqpd.replicates import runner
-from pyrqpd.replicates.checkpoint import begun
-from pyrqpd.replicates.fingerprint import seed_of
+from pyrqpd.inference.superseded import corrected_method
+from pyrqpd.replicates import checkpoint, runner
+from pyrqpd.replicates.fingerprint import fingerprint, seed_of
 from pyrqpd.replicates.job import Job, Replicates, Statistic
 from pyrqpd.replicates.plan import Work, check_memory
 from pyrqpd.solver.problem import Floats
@@ -55,10 +56,12 @@ class Bootstrap:
     values: Floats
     #: Whether the fits behind `values` converged.
     converged: bool
-    #: The bias that the correction measured, and below it its error.
+    #: The fields of the `Bias` that the correction subtracted, one above the other.
     bias: Floats | None = None
     #: The draws of the coefficients before the correction, where it records them.
     uncorrected_draws: Floats | None = None
+    #: Those that arose during the run.
+    cautions: tuple[Caution, ...] = ()
 
     @property
     def correction(self) -> Correction:
@@ -113,27 +116,35 @@ def bootstrap(
 ) -> Bootstrap:
     """Draw the replicates."""
     estimate.model.traits.require(scheme.name)
-    scheme = statistic.adapt(scheme)
+    scheme, estimate = statistic.adapt(scheme), statistic.subject(estimate)
     settled = replace(estimate, model=for_solves(estimate.model, run.count * statistic.solves))
-    check_memory(Work(settled.model, statistic, run.count), vectors=2 * (not scheme.reweights))
-    earlier = begun(run.checkpoint)
+    check_memory(Work(settled.model, statistic, run.count), vectors=0 if scheme.reweights else 2)
+    job, earlier = Job(settled, scheme.bind(estimate, column), statistic), checkpoint.begun(run.checkpoint)
     seed = seed_of(earlier) if earlier and run.rng is None else None
-    statistic = statistic.resuming(earlier.get("statistic"))
-    job = Job(settled, scheme.bind(estimate, column, earlier.get("bsmethod")), statistic)
     source = as_source(run.rng) if seed is None else seed
+    if earlier and (method := corrected_method(earlier, fingerprint(job, source))):
+        checkpoint.set_aside(run.checkpoint, method)
     start = copy.deepcopy(source)
     found = runner.run(
         job, run.count, source, n_jobs=run.n_jobs, progress=run.progress, checkpoint=run.checkpoint
     )
-    values, converged = statistic.of(estimate)
-    draws, bias = statistic.finish(found.draws, values)
-    found = replace(found, draws=draws)
-    if not scheme.reweights:  # its samples come from a world in which the uncorrected fit is the truth
-        found.draws[:, : len(values)] += values - estimate.beta.ravel()
+    (values, converged), finished = statistic.of(estimate), statistic.finish(found.draws)
+    draws = finished.draws[:, : len(values)]  # a view: any effects follow
+    if not scheme.reweights:  # its samples come from a process in which the uncorrected fit is the truth
+        draws += values - estimate.beta.ravel()
     if (scale := scheme.rescale(estimate, job.resampler)) is not None:
-        found.draws[:, : len(values)] = values + scale * (found.draws[:, : len(values)] - values)
+        draws[...] = values + ((draws - values) @ scale.T if scale.ndim == 2 else (draws - values) * scale)
     result = Bootstrap(
-        job, scheme, start, replace(run, rng=None, checkpoint=None), found, values, converged, bias
+        job,
+        scheme,
+        start,
+        replace(run, rng=None, checkpoint=None),
+        replace(found, draws=finished.draws),
+        values,
+        converged,
+        None if finished.bias is None else np.array(finished.bias),
+        finished.uncorrected,
+        finished.cautions,
     )
     if result.usable.sum() < 2:
         raise DataError(lost_replicates(result))

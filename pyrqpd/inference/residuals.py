@@ -47,7 +47,7 @@ def leverage(model: Model) -> Floats:
 
 
 def correct(model: Model, residuals: Floats) -> None:
-    """Undo, to first order and in place, the pull of each row on its own fitted value."""
+    """Undo in place each row's influence on its own fitted value: Method (4.4), after Feng, He and Hu."""
     h = leverage(model)
     for block, tau in zip(residuals, model.panel.taus, strict=True):
         block += h * (tau - (block < 0)) / density_at_zero(block)

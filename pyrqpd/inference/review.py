@@ -51,7 +51,9 @@ class Review:
     @property
     def pinned(self) -> np.ndarray:
         """Which coefficients have nothing but noise for a standard error."""
-        return self.errors <= self.noise
+        if self.uncorrected_deviations is None:
+            return self.errors <= self.noise
+        return np.fmin(self.errors, self.uncorrected_deviations.std(axis=0, ddof=1)) <= self.noise
 
     @cached_property
     @blas.on_one_thread

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import os
 import time
@@ -99,6 +100,25 @@ def as_path(path: object) -> Path:
 def begun(path: object) -> dict[str, Any]:
     """The fingerprint of the bootstrap that began this file. It is empty if there is none."""
     return _read(as_path(path))[0] if path is not None and os.path.exists(as_path(path)) else {}
+
+
+def set_aside(path: object, method: str) -> None:
+    """Keep a file whose draws come from a method that has since been corrected, under a free name."""
+    file = as_path(path)
+    numbered = (f"{file.stem}.outdated{f'-{k}' if k > 1 else ''}{file.suffix}" for k in itertools.count(1))
+    kept = next(other for name in numbered if not os.path.lexists(other := file.with_name(name)))
+    try:
+        file.rename(kept)
+    except OSError as error:
+        raise CheckpointError(
+            f"The checkpoint '{file}' holds draws of {method}, which has since been corrected, and cannot be "
+            f"renamed: {error.strerror}. Give a path in a folder that you may write to."
+        ) from error
+    text = (
+        f"The checkpoint '{file}' holds draws of {method}, which has since been corrected. It is kept as "
+        f"'{kept.name}', and the replicates are drawn afresh from the same seed."
+    )
+    warn(Caution("checkpoint-set-aside", text))
 
 
 def _write(path: Path, arrays: dict[str, Any]) -> None:

@@ -56,12 +56,20 @@ def seed_of(saved: dict[str, Any]) -> int | None:
     return int(seed, 16) if kind == "PCG64" else None
 
 
-def differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
-    """In words, each part in which two fingerprints differ."""
+def differing(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    """The keys in which two fingerprints differ."""
     return [
-        _MEANING.get(name) or f"{name} ({json.dumps(saved.get(name))} there, {json.dumps(value)} here)"
+        name
         for name, value in wanted.items()
         if name != "sketches" and saved.get(name) != value and not _is_rounding(name, saved, wanted)
+    ]
+
+
+def differences(saved: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    """The same in words."""
+    return [
+        _MEANING.get(name) or f"{name} ({json.dumps(saved.get(name))} there, {json.dumps(wanted[name])} here)"
+        for name in differing(saved, wanted)
     ]
 
 

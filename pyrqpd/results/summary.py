@@ -20,7 +20,7 @@ from pyrqpd.inference.bootstrap import Bootstrap
 from pyrqpd.inference.covariance import FormulaErrors, formula_errors
 from pyrqpd.inference.covariance.analytic import Analytic
 from pyrqpd.inference.diagnostics import collection
-from pyrqpd.inference.diagnostics.bias import Measures, measure
+from pyrqpd.inference.diagnostics.bias import BiasCheck
 from pyrqpd.inference.hypotheses import Parser
 from pyrqpd.inference.mean_effect import mean_effect
 from pyrqpd.inference.residuals import resolution
@@ -105,11 +105,10 @@ class Summary:
     def coefficients(self) -> pd.DataFrame:
         """R's table: a row for each entry of the fit's `coef`, so the unit effects come last."""
         effects = self._estimate.alpha.ravel()
-        errors = (
-            np.full(len(effects), np.nan)
-            if self._bootstrap is None
-            else self._bootstrap.replicates.effect_errors()
-        )
+        errors = np.full(len(effects), np.nan)
+        # The replicates of a corrected joint fit are those of its separate quantiles, with other effects.
+        if self._bootstrap is not None and self._bootstrap.job.estimate.alpha.size == len(effects):
+            errors = self._bootstrap.replicates.effect_errors()
         if self._assessed.review.pinned.any() or not self._mirrors_r:
             errors[errors <= resolution(self._estimate).max()] = np.nan
         names = self._names.append(self._estimate.effect_names)
@@ -161,16 +160,15 @@ class Summary:
 
     @property
     def bias(self) -> pd.DataFrame | None:
-        """The `bias` of the fit's coefficients as simulation measures it, with the `std_error` of that.
+        """The `bias` of the fit's coefficients, with the `std_error` of that.
 
-        Under ``debias="simulation"`` it is what was subtracted. Otherwise it is a rough measure on a few
-        panels. None for a model without unit effects or slopes within units, or with under ten units.
+        Under ``debias="simulation"`` it is the fit's distance from the corrected estimates. Otherwise it is
+        a rough measure of the same. None for a model without unit effects or slopes within units, or with
+        under ten units.
         """
-        return (
-            None
-            if self._bias is None
-            else pd.DataFrame(self._bias.T, self._names, ["bias", "std_error"], copy=True)
-        )
+        if (found := self._bias_check.total) is None:
+            return None
+        return pd.DataFrame({"bias": found.estimate, "std_error": found.std_error}, self._names)
 
     @spelled
     def conf_int(self, level: float = 0.95, method: str = "normal", *, uniform: bool = False) -> pd.DataFrame:
@@ -368,12 +366,12 @@ class Summary:
         return Assessment(self._estimate, self._values, self._cov, source)
 
     @cached_property
-    def _bias(self) -> Measures:
-        return measure(self._assessed)
+    def _bias_check(self) -> BiasCheck:
+        return BiasCheck(self._assessed)
 
     @cached_property
     def _own_cautions(self) -> list[Caution]:
-        return collection.of_summary(self._assessed, self._bias, self.rdf)
+        return collection.of_summary(self._assessed, self._bias_check, self.rdf)
 
     @cached_property
     def _cautions(self) -> list[Caution]:

@@ -5,15 +5,16 @@ from collections.abc import Callable
 import numpy as np
 
 from pyrqpd.estimators.estimate import Estimate
+from pyrqpd.inference.corrections import retired as retired  # stored summaries name its classes
 from pyrqpd.inference.corrections.base import Correction, Plain
 from pyrqpd.inference.corrections.jackknife import jackknife
-from pyrqpd.inference.corrections.simulation import simulation
+from pyrqpd.inference.corrections.simulation import by_simulation
 from pyrqpd.options import check_choice
 
 #: Each makes the correction for a fit and a number of replicates.
 CORRECTIONS: dict[str, Callable[[Estimate, int], Correction]] = {
     "jackknife": jackknife,
-    "simulation": simulation,
+    "simulation": by_simulation,
 }
 
 

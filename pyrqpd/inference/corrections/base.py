@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,24 @@ from pyrqpd.solver.problem import Floats
 from pyrqpd.system import saved
 
 
+class Bias(NamedTuple):
+    """By coefficient."""
+
+    estimate: Floats
+    std_error: Floats
+
+
+class Finished(NamedTuple):
+    """What a correction makes of all that its replicates recorded."""
+
+    #: Replicate by coefficient.
+    draws: Floats
+    #: What was subtracted, and the draws without that, where the correction records them.
+    bias: Bias | None = None
+    uncorrected: Floats | None = None
+    cautions: tuple[Caution, ...] = ()
+
+
 class Correction(Statistic):
     """A statistic that stands for the coefficients, in the fit and in every replicate."""
 
@@ -27,21 +45,21 @@ class Correction(Statistic):
     #: Its name in a table.
     title: ClassVar[str] = ""
 
+    def subject(self, estimate: Estimate) -> Estimate:
+        """The fit whose samples are drawn and corrected."""
+        return estimate
+
     def of(self, estimate: Estimate) -> tuple[Floats, bool]:
         """The corrected coefficients of the fit, and whether the fits behind them converged."""
         return estimate.beta.ravel(), True
 
-    def finish(self, draws: Floats, values: Floats) -> tuple[Floats, Floats | None]:
-        """The draws of the coefficients, from all that was recorded; and any measured bias over its error."""
-        return draws, None
+    def finish(self, recorded: Floats) -> Finished:
+        """The draws of the coefficients."""
+        return Finished(recorded)
 
     def adapt(self, scheme: Scheme) -> Scheme:
         """The form of a scheme that suits this correction. It refuses those that do not."""
         return scheme
-
-    def resuming(self, begun: Any) -> Self:
-        """The form that goes on from a checkpoint with this identity, perhaps of an earlier release."""
-        return self
 
     def check_level(self, model: Model) -> None:
         """Warn if fitted quantiles from the corrected coefficients are unreliable."""

@@ -1,10 +1,13 @@
-"""The half-panel jackknife: remove the part of the bias that is proportional to 1/T."""
+"""The half-panel jackknife: remove the part of the bias that is proportional to 1/T.
+
+Method (8.8), after Dhaene and Jochmans (2015) and, for the moments, Machado and Santos Silva (2019).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,18 +27,45 @@ from pyrqpd.estimators.identification import (
 )
 from pyrqpd.estimators.samples import Coefficients, Sample
 from pyrqpd.estimators.traits import Effects
+from pyrqpd.inference.corrections import simulation
 from pyrqpd.inference.corrections.base import Correction
 from pyrqpd.inference.schemes import Scheme, Wild
 from pyrqpd.solver.problem import Floats, Ints
 from pyrqpd.system import saved
 
+#: Without time=, so many overlapping halves give nearly the mean over all halves.
 _RANDOM_HALVES = 5
-#: If the halves keep more of the rows than this, the extrapolation is mostly noise.
+#: Halves of an odd five rows keep 0.4 of them. If they keep more than this, the extrapolation is mostly
+#: noise.
 _MOST_KEPT = 0.6
-_WEAK_PENALTY = 0.25
+#: The fewest rows in a half. A scale needs three, since two residuals are mirror images.
+_FEWEST_ROWS = 2
+_FEWEST_ROWS_FOR_SCALE = 3
+#: A column is thin in a half if fewer units determine it than give a usable variance, and under this share of
+#: its usual ones.
+_FEW_UNITS = 10
+_FEW_SHARE = 0.2
 _CENTRED = "level kept at the means"
-#: A column is thin in a half if fewer units than this, and than this share of its usual ones, determine it.
-_FEW_UNITS, _FEW_SHARE = 10, 0.2
+
+
+class _Biased(NamedTuple):
+    """What the jackknife corrects. For the moments, that is the scale and the quantiles."""
+
+    #: Member by tau by column, or member by 1 by column for the scale.
+    slopes: Floats
+    #: Member by tau, or empty.
+    quantiles: Floats
+
+    @classmethod
+    def of(cls, found: Coefficients) -> _Biased:
+        if "scale" in found.extra:
+            return cls(found.extra["scale"][:, None], found.extra["quantiles"])
+        return cls(found.beta, np.zeros((len(found.beta), 0)))
+
+    def coefficients(self, found: Coefficients) -> Floats:
+        if "scale" in found.extra:
+            return found.extra["location"][:, None] + self.quantiles[:, :, None] * self.slopes
+        return self.slopes
 
 
 @saved.kind("half")
@@ -47,14 +77,14 @@ class _Half:
     #: The model on the columns that get corrected, which every resample of the half must determine.
     needed: Model
 
-    def slopes(self, sample: Sample) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+    def fit(self, sample: Sample) -> tuple[_Biased, NDArray[np.bool_]]:
         """The estimator's biased parts on this half's columns, and whether each fit converged."""
         by_row = None if sample.row_weights is None else sample.row_weights.take(self.rows, axis=-1)
         part = replace(sample, y=sample.y.take(self.rows, axis=-1), row_weights=by_row)
         found = self.model.solve(part)
-        by_column, rest = _biased_parts(found)
-        by_column[~identification.determines(self.needed, part)] = np.nan
-        return by_column, rest, found.converged
+        biased = _Biased.of(found)
+        biased.slopes[~identification.determines(self.needed, part)] = np.nan
+        return biased, found.converged
 
 
 @saved.kind("jackknife")
@@ -79,22 +109,22 @@ class Jackknife(Correction):
 
     def identity(self) -> tuple[object, ...]:
         """Its name and the rows of its halves."""
-        return (
-            "half-panel jackknife",
-            *(half.rows for half in self.halves),
-            *[_CENTRED] * (self.centre is not None),
-        )
+        identity = "half-panel jackknife", *(half.rows for half in self.halves)
+        return identity if self.centre is None else (*identity, _CENTRED)
 
     def __call__(self, model: Model, sample: Sample, found: Coefficients) -> tuple[Floats, NDArray[np.bool_]]:
         """The corrected coefficients of each member."""
-        (by_column, rest), converged = _biased_parts(found), found.converged
-        total, of_rest = np.zeros_like(by_column), np.zeros_like(rest)
+        whole, converged = _Biased.of(found), found.converged
+        slopes, quantiles = np.zeros_like(whole.slopes), np.zeros_like(whole.quantiles)
         for half in self.halves:
-            slopes, others, fine = half.slopes(sample)
-            total[..., half.columns] += slopes
-            of_rest, converged = of_rest + others, converged & fine
-        by_column = by_column + self.factor * self.corrected * (by_column - total / len(self.halves))
-        beta = _reassemble(found, by_column, rest + self.factor * (rest - of_rest / len(self.halves)))
+            biased, has_converged = half.fit(sample)
+            slopes[..., half.columns] += biased.slopes
+            quantiles += biased.quantiles
+            converged = converged & has_converged
+        beta = _Biased(
+            whole.slopes + self.factor * self.corrected * (whole.slopes - slopes / len(self.halves)),
+            whole.quantiles + self.factor * (whole.quantiles - quantiles / len(self.halves)),
+        ).coefficients(found)
         if self.centre is not None:
             beta[..., 0] = found.beta[..., 0] - (beta - found.beta)[..., 1:] @ self.centre[1:]
         return beta.reshape(len(beta), -1), converged
@@ -108,9 +138,6 @@ class Jackknife(Correction):
     def adapt(self, scheme: Scheme) -> Scheme:
         is_corrected = isinstance(scheme, Wild) and scheme.correction
         return replace(scheme, correction="leave-one-out") if is_corrected else scheme  # type: ignore[type-var]
-
-    def resuming(self, begun: Any) -> Self:
-        return self if begun is None or _CENTRED in begun else replace(self, centre=None)
 
     def check_level(self, model: Model) -> None:
         if model.design.has_intercept and not self.corrected.all() and self.centre is None:
@@ -139,33 +166,18 @@ class Jackknife(Correction):
             )
 
 
-def _biased_parts(found: Coefficients) -> tuple[Floats, Floats]:
-    if "scale" in found.extra:
-        return found.extra["scale"][:, None], found.extra["quantiles"]
-    return found.beta, found.beta[:, 0, :0]
-
-
-def _reassemble(found: Coefficients, by_column: Floats, rest: Floats) -> Floats:
-    if "scale" in found.extra:
-        return found.extra["location"][:, None] + rest[:, :, None] * by_column
-    return by_column
-
-
 def jackknife(estimate: Estimate, count: int) -> Jackknife:
     """Split the panel. An odd unit's halves are the shorter ones, and none has fewer than two rows."""
     estimate.model.traits.require("jackknife")
     design, model = estimate.model.design, for_solves(estimate.model, count * Jackknife.solves)
-    lengths = np.minimum(design.sizes, np.maximum(design.sizes // 2, 2))
-    informative = design.sizes > 1
-    kept = lengths[informative].sum() / max(design.sizes[informative].sum(), 1)
+    has_scale, informative = "location" in model.traits.supports, design.sizes > 1
+    fewest = _FEWEST_ROWS_FOR_SCALE if has_scale else _FEWEST_ROWS
+    lengths = np.minimum(design.sizes, np.maximum(design.sizes // 2, fewest))
+    masks = _alternate_halves(design) if has_scale else _halves(design, lengths)
+    counted = np.repeat(informative, design.sizes)
+    kept = np.mean([mask[counted].sum() for mask in masks]) / max(counted.sum(), 1)
     if not 0 < kept <= _MOST_KEPT:
-        raise DataError(
-            f"The units are too short for debias=True: it refits on half of each unit, which takes 4 rows or "
-            f"more, and {(design.sizes < 4).sum():,} of the {len(lengths):,} units have fewer. Keep the "
-            "longer units with subset=, or leave debias off."
-        )
-    masks = _masks(design, lengths, "location" in model.traits.supports)
-    kept = 0.5 if "location" in model.traits.supports else kept
+        raise DataError(_too_short(design, 2 * fewest))
     models = [replace(model, design=design.take(mask)) for mask in masks]
     corrected = _comparable(model, models)
     if not corrected[design.has_intercept :].any():
@@ -181,10 +193,25 @@ def jackknife(estimate: Estimate, count: int) -> Jackknife:
     return Jackknife(tuple(halves), float(kept / (1 - kept)), corrected, _overshoots(model, lengths), centre)
 
 
+def _too_short(design: Design, needed: int) -> str:
+    n_short = (design.sizes < needed).sum()
+    if design.typical_length >= simulation.FEWEST_ROWS:
+        remedy = "Use summary(bsmethod='pairs', debias='simulation'), which needs three."
+    elif n_short < len(design.sizes):
+        remedy = "Keep the longer units with subset=, or use method='cre'."
+    else:
+        remedy = simulation.TOO_SHORT
+    return (
+        f"The units are too short for the jackknife. It refits on half of each unit, which takes {needed} "
+        f"rows or more, and {n_short:,} of the {len(design.sizes):,} units have fewer. {remedy}"
+    )
+
+
 def _comparable(model: Model, halves: list[Model]) -> NDArray[np.bool_]:
     """By column: whether every half determines it from the kind of variation that the whole panel does.
 
-    A treatment that starts in mid-panel fails this, even if it varies in the halves of a few ragged units.
+    A treatment that starts in mid-panel fails this, even if it varies in the halves of a few units of other
+    lengths.
     """
     usual, already = units_behind(model), involved(absorbed_columns(model))
     comparable = np.ones(len(usual), bool)
@@ -214,27 +241,32 @@ def _overshoots(model: Model, lengths: Ints) -> bool:
     The halves' bias is then larger than b / m, and so is the correction.
     """
     short = np.average(lengths * tails.tail_share(model) < 1 - 1e-9, weights=lengths - 1) > 0.5
-    return bool(
-        short
-        and model.traits.effects is not Effects.LEAST_SQUARES
-        and model.penalty < _WEAK_PENALTY * model.design.mean_weight
-    )
+    return bool(short and model.traits.effects is Effects.QUANTILE and tails.has_free_effects(model))
 
 
-def _masks(design: Design, lengths: Ints, alternates: bool) -> list[NDArray[np.bool_]]:
-    """Each unit's first and last periods or, without time, overlapping arcs of a fixed shuffle of its rows.
+def _halves(design: Design, lengths: Ints) -> list[NDArray[np.bool_]]:
+    """Each unit's first and last periods or, without time, overlapping arcs of its shuffled rows."""
+    place, size, length = _places(design), *np.repeat([design.sizes, lengths], design.sizes, axis=1)
+    if design.time is not None:
+        return [place < length, place >= size - length]
+    return [(place + k * size // _RANDOM_HALVES) % size < length for k in range(_RANDOM_HALVES)]
 
-    An estimator that `alternates` takes the odd and the even places instead. The shuffle does not come from
-    `rng`, so that the estimate is the same for every seed and row order.
+
+def _alternate_halves(design: Design) -> list[NDArray[np.bool_]]:
+    """The odd and the even periods. A unit too short for a scale in each stays whole in both."""
+    is_even = _places(design) % 2 == 0
+    is_whole = np.repeat(design.sizes < 2 * _FEWEST_ROWS_FOR_SCALE, design.sizes)
+    return [is_even | is_whole, ~is_even | is_whole]
+
+
+def _places(design: Design) -> Ints:
+    """Each row's place in its unit: by time, or else by a fixed shuffle.
+
+    The shuffle does not come from `rng`, so that the estimate is the same for every seed and row order.
     """
     unit = design.unit_of_row
-    size, length = design.sizes[unit], lengths[unit]
     shuffle = np.random.default_rng(0).random(len(unit))[design.rank]
     keys = (shuffle, unit) if design.time is None else (shuffle, design.time, unit)
     place = np.empty(len(unit), np.intp)
     place[np.lexsort(keys)] = np.arange(len(unit)) - design.starts[unit]
-    if alternates:
-        return [place % 2 == 0, place % 2 == 1]
-    if design.time is not None:
-        return [place < length, place >= size - length]
-    return [(place + k * size // _RANDOM_HALVES) % size < length for k in range(_RANDOM_HALVES)]
+    return place

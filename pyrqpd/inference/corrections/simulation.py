@@ -1,10 +1,13 @@
-"""Measure the bias on panels simulated from a world like the data, and subtract it."""
+"""Measure the bias on panels drawn from a process that is fitted to the data, and subtract it: Method (8.5).
+
+This is a parametric bootstrap of the bias. The process has only to get the bias right, not the slopes.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,84 +15,103 @@ from numpy.typing import NDArray
 from pyrqpd.cautions import Caution
 from pyrqpd.errors import DataError
 from pyrqpd.estimators.base import Model, for_solves
-from pyrqpd.estimators.estimate import Estimate
+from pyrqpd.estimators.dynamics import REMEDY, lagged_responses
+from pyrqpd.estimators.estimate import Estimate, fit_model
 from pyrqpd.estimators.identification import has_within_slopes
 from pyrqpd.estimators.samples import Coefficients, Sample
-from pyrqpd.inference.corrections.base import Correction
-from pyrqpd.inference.corrections.matching import Response, clipped_response, match, tilt
-from pyrqpd.inference.corrections.world import Simulator, World
+from pyrqpd.estimators.separate import separately, shares_effects
+from pyrqpd.inference.corrections import adequacy
+from pyrqpd.inference.corrections.base import Bias, Correction, Finished
+from pyrqpd.inference.corrections.dgp.process import Panel, Process, fit_process, row_weights
 from pyrqpd.inference.schemes import Scheme
 from pyrqpd.solver.problem import Floats
 from pyrqpd.system import memory, saved
 
-#: The world is fitted in so many steps on each set of derivatives, and on so many panels.
-_ROUNDS, _FITTING_PANELS = (2, 2, 1), 16
-#: The panels on which the fit's bias is measured. A replicate's is measured on the first two.
-_PANELS = 32
+#: With so many panels, the simulation's noise is under a tenth of a standard error.
+_PANELS = 128
+#: The errors' law is matched on so many simulated rows, and on at least eight panels.
+_FITTING_ROWS = 30_000
+_FITTING_PANELS = 8
+#: Panels times rows that are held at once.
+_PIECE_SIZE = 400_000
+#: The fewest rows that show how the scale moves within a unit.
+FEWEST_ROWS = 3
+TOO_SHORT = (
+    "Units of two rows allow no correction. Fit the median alone with lambda_=0, where the bias is least, or "
+    "use method='cre'."
+)
 
 
-@saved.kind("simulation")
+class Shift(NamedTuple):
+    """How one simulated panel changes when the process is fitted to a resample: member by tau by column."""
+
+    estimate: Floats
+    truth: Floats
+    converged: NDArray[np.bool_]
+
+
+@saved.kind("likelihood simulation")
 @dataclass(frozen=True, eq=False)
 class Simulation(Correction):
-    """A statistic: the estimate less the bias that it shows on simulated panels.
+    """A statistic: the estimate less its mean error on the simulated panels."""
 
-    A replicate weighs the data's features and two simulated panels as it weighs the data. Its world is the
-    fit's, moved as far as fitting it again would move it, to first order.
-    """
-
-    model: Model
-    #: The clipped response.
-    y: Floats
-    world: World
-    response: Response
-    #: Tau by column.
-    bias: Floats
+    #: The fit that is corrected. For a joint fit, it is that of its quantiles alone.
+    estimate: Estimate
+    process: Process
+    #: Panel by tau by column: the estimator's result on each simulated panel, and the truth there.
+    estimates: Floats
+    truths: Floats
     converged: bool
-    solves = 4
+    solves = 2
     title, notes = "simulation", ("Estimates are debiased by simulation.",)
 
-    @cached_property
-    def _simulator(self) -> tuple[Simulator, Floats]:
-        simulator = Simulator(self.model, self.y)
-        return simulator, simulator.noise(0, 2)
+    @property
+    def bias(self) -> Floats:
+        """Tau by column."""
+        return (self.estimates - self.truths).mean(axis=0)
 
     def identity(self) -> tuple[object, ...]:
-        """Its name and its sizes."""
-        return "simulation", _ROUNDS, _FITTING_PANELS
+        """Its name and its size."""
+        return "simulation", "restricted likelihood", _PANELS
+
+    def subject(self, estimate: Estimate) -> Estimate:
+        return self.estimate
+
+    def shift(self, model: Model, sample: Sample) -> Shift:
+        """Each member draws one of the panels again on the same random numbers, and fits it unweighted."""
+        weights = row_weights(model, sample)
+        # The member's own weights pick its panel, so that neither its batch nor its worker does.
+        numbers = [round(float(row @ np.arange(len(row)) / 7)) % len(self.truths) for row in weights]
+        panels = [self.process.redraw(number, row) for number, row in zip(numbers, weights, strict=True)]
+        estimates, truths, converged = _fit_panels(model, panels, self.estimates.mean(axis=0))
+        return Shift(estimates - self.estimates[numbers], truths - self.truths[numbers], converged)
 
     def __call__(self, model: Model, sample: Sample, found: Coefficients) -> tuple[Floats, NDArray[np.bool_]]:
-        """Each member's coefficients, then its bias on each of the two panels."""
-        simulator, noise = self._simulator
-        weights = simulator.frame.weights_of(sample)
-        seen = simulator.frame.features(simulator.y, weights)
-        ys, truth = simulator.panels(
-            self.response.step(self.world, seen, simulator.seen), seen, noise, weights
-        )
-        fits = [model.solve(replace(sample, y=y[:, None])) for y in ys]
-        parts = found.beta, *(fit.beta - truth for fit in fits)
-        return np.hstack([part.reshape(len(part), -1) for part in parts]), fits[0].converged & fits[
-            1
-        ].converged
+        """Each member's uncorrected coefficients, then the shifts of a panel's estimate and of its truth."""
+        shift = self.shift(model, sample)
+        parts = found.beta, shift.estimate, shift.truth
+        return np.hstack([part.reshape(len(part), -1) for part in parts]), shift.converged
 
     def of(self, estimate: Estimate) -> tuple[Floats, bool]:
-        return (estimate.beta - self.bias).ravel(), self.converged
+        return (self.estimate.beta - self.bias).ravel(), self.converged and self.estimate.converged
 
-    def finish(self, draws: Floats, values: Floats) -> tuple[Floats, Floats | None]:
-        """Take out the noise by which two panels exceed the fit's many. Their difference shows it."""
-        plain, first, second = np.split(draws, 3, axis=1)
-        usable = np.isfinite(draws).all(axis=1)
+    def finish(self, recorded: Floats) -> Finished:
+        uncorrected, of_estimate, of_truth = np.split(recorded, 3, axis=1)
+        usable = np.isfinite(recorded).all(axis=1)
         if usable.sum() < 2:
-            return plain, None
-        bias = (first + second) / 2
-        excess = (1 - 2 / _PANELS) * ((first - second)[usable] / 2).var(axis=0, ddof=1)
+            return Finished(uncorrected)
+        of_bias = of_estimate - of_truth
+        # What the fit shows beyond the simulated fits, and how that varies over the replicates.
+        misfit = self.estimate.beta - self.estimates.mean(axis=0)
+        draws = (uncorrected - of_estimate)[usable].reshape(-1, *misfit.shape)
+        cautions = adequacy.misfit(self.estimate.model, misfit, draws, self.bias, self.noise)
+        bias = Bias(self.bias.ravel(), np.sqrt(of_bias[usable].var(axis=0, ddof=1) + self.noise.ravel()))
+        return Finished(uncorrected - self.bias.ravel() - of_bias, bias, uncorrected, tuple(cautions))
 
-        def variance(part: Floats) -> Floats:
-            whole = part[usable].var(axis=0, ddof=1)
-            return np.maximum(whole - excess, whole / 3)
-
-        deviations = plain - bias - (plain - bias)[usable].mean(axis=0)
-        factor = np.sqrt(variance(deviations) / np.maximum(deviations[usable].var(axis=0, ddof=1), 1e-300))
-        return values + factor * deviations, np.array([self.bias.ravel(), np.sqrt(variance(bias))])
+    @property
+    def noise(self) -> Floats:
+        """Tau by column: the variance of `bias` over sets of simulated panels."""
+        return (self.estimates - self.truths).var(axis=0, ddof=1) / len(self.truths)
 
     def adapt(self, scheme: Scheme) -> Scheme:
         if not scheme.reweights:
@@ -101,44 +123,60 @@ class Simulation(Correction):
 
     def cautions(self, estimate: Estimate, converged: bool) -> Iterator[Caution]:
         if not converged:
-            yield Caution(
-                "not-converged", "A simulated panel's fit did not converge. Raise maxiter in sfn_control()."
-            )
-        if estimate.model.design.time is None and _neighbours_agree(self._simulator[0]):
-            yield Caution("no-time", "Neighbouring rows of a unit have like errors. Fit again with time=.")
+            text = "A simulated panel's fit did not converge. Raise maxiter in sfn_control()."
+            yield Caution("not-converged", text)
+        yield from adequacy.of_process(self.process)
+        yield from adequacy.crossing(self.process, self.estimate.beta - self.bias)
 
 
-def _neighbours_agree(simulator: Simulator) -> bool:
-    """Whether neighbouring residuals, in the data's order, share a sign more than any two of a unit do."""
-    frame = simulator.frame
-    signs = frame.demeaned(
-        np.sign(frame.demeaned(simulator.y[0]) - frame.within @ simulator.seen.location[0])
-    )
-    products = np.r_[0, signs[1:] * signs[:-1]]
-    products[frame.design.starts[:-1]] = 0
-    excess = frame.unit_means(products) * frame.sizes + frame.unit_means(signs**2)
-    return bool(excess.sum() > 3.5 * np.linalg.norm(excess) + 1e-9)
-
-
-def simulation(estimate: Estimate, count: int) -> Simulation:
-    """Fit the world, and measure the fit's bias in it."""
-    estimate.model.traits.require("simulation")
-    model, sizes = for_solves(estimate.model, count * Simulation.solves), estimate.model.design.sizes
+def by_simulation(estimate: Estimate, count: int) -> Simulation:
+    """Check the data, fit the process, and measure the fit's bias in it."""
+    model, design = estimate.model, estimate.model.design
+    model.traits.require("simulation")
     if not has_within_slopes(model):
         raise DataError("debias='simulation' has no slope to correct: no column varies within units.")
-    if model.design.typical_length < 3:
+    if design.typical_length < FEWEST_ROWS:
+        n_long = (design.sizes >= FEWEST_ROWS).sum()
+        remedy = (
+            f"Keep the {n_long:,} longer units with subset=, or use method='cre'." if n_long else TOO_SHORT
+        )
         raise DataError(
             "The units are too short for debias='simulation', which reads how the spread moves within units "
-            f"of 3 rows or more: {(sizes < 3).sum():,} of the {len(sizes):,} have fewer. Keep the "
-            "longer units with subset=, or use method='cre'."
+            f"of {FEWEST_ROWS} rows or more. {remedy}"
         )
-    n, p = len(model.design.y), len(model.design.full_columns)
+    if lags := lagged_responses(design):
+        raise DataError(
+            f"debias='simulation' holds the regressors fixed, so they must be strictly exogenous, and "
+            f"{lags[0]} holds earlier values of the response. {REMEDY.format(y=design.response)}"
+        )
+    n = len(design.y)
     memory.require(
-        8 * n * (_FITTING_PANELS + 40 + 3 * p), f"debias='simulation' on {n:,} rows", "Use fewer rows."
+        memory_needed(model, _FITTING_PANELS), f"debias='simulation' on {n:,} rows", "Use fewer rows."
     )
-    y = clipped_response(estimate)
-    simulator = Simulator(model, y)
-    noise = simulator.noise(_PANELS, _FITTING_PANELS)
-    world, response = tilt(simulator, noise, *match(simulator, noise, _ROUNDS))
-    errors, converged = simulator.measure(world, range(_PANELS))
-    return Simulation(model, y, world, response, errors.mean(axis=0), converged)
+    if shares_effects(model):
+        estimate = fit_model(separately(model))
+    solves = count * Simulation.solves + _PANELS
+    return simulate(
+        estimate, for_solves(estimate.model, solves), _PANELS, max(_FITTING_ROWS, _FITTING_PANELS * n)
+    )
+
+
+def simulate(estimate: Estimate, settled: Model, n_panels: int, fitting_rows: int) -> Simulation:
+    """Fit the process, and the estimator to its panels. `settled` is the estimate's model on its backend."""
+    process = fit_process(settled, fitting_rows)
+    step, parts = max(4, _PIECE_SIZE // len(settled.design.y)), []
+    for first in range(0, n_panels, step):
+        panels = [process.draw(number) for number in range(first, min(first + step, n_panels))]
+        parts.append(_fit_panels(settled, panels, estimate.beta))
+    estimates, truths, converged = map(np.concatenate, zip(*parts, strict=True))
+    return Simulation(estimate, process, estimates, truths, bool(converged.all()))
+
+
+def memory_needed(model: Model, fitting_panels: int) -> float:
+    """In bytes: the likelihood's vectors, copies of the regressors, and the panels that fit the law."""
+    return 8.0 * len(model.design.y) * (30 + 4 * len(model.design.full_columns) + 6 * fitting_panels)
+
+
+def _fit_panels(model: Model, panels: list[Panel], guess: Floats) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+    found = model.solve(Sample(np.array([panel.y for panel in panels])[:, None]), guess)
+    return found.beta, np.array([panel.truth for panel in panels]), found.converged

@@ -1,67 +1,194 @@
-"""A rough measure of a fit's bias, cheap enough for every summary of a short panel."""
+"""Warn of a slope's bias, and name its cause. None of the three falls as units are added."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from pyrqpd.cautions import Caution
-from pyrqpd.estimators import tails
 from pyrqpd.estimators.base import Model
-from pyrqpd.estimators.estimate import Estimate
-from pyrqpd.estimators.identification import between_columns, has_within_slopes, listed, unidentified
+from pyrqpd.estimators.dynamics import lagged_responses
+from pyrqpd.estimators.estimate import Estimate, fit_model
+from pyrqpd.estimators.identification import absorbed_columns, has_within_slopes, listed, unidentified
+from pyrqpd.estimators.penalized import PenalizedEffects
+from pyrqpd.estimators.traits import Effects
 from pyrqpd.inference.assessment import Assessment
-from pyrqpd.inference.corrections.matching import clipped_response, match, nudge, scale_error
-from pyrqpd.inference.corrections.world import Simulator
+from pyrqpd.inference.corrections import simulation
+from pyrqpd.inference.corrections.base import Bias
+from pyrqpd.inference.diagnostics.bias_parts import RESAMPLES, Decomposition
+from pyrqpd.inference.reported import reported_columns
+from pyrqpd.solver.absorption import Absorber, least_squares
 from pyrqpd.solver.problem import Floats
 from pyrqpd.solver.wide.matrix import dense
-from pyrqpd.system import memory
+from pyrqpd.system import blas, memory
 
-#: A panel is short if a unit has fewer rows than this beyond its effect.
-_ROWS_IN_TAIL = 8
+#: With fewer units than give a usable variance, no bias can be told from noise.
 _FEWEST_UNITS = 10
-_PANELS = 6
+#: Beside errors from a formula, a panel of over twice this many rows is checked on about so many.
 _THINNED_ROWS = 50_000
-#: The step of the scale's slopes that shows how much their noise moves the bias.
-_NUDGE = 0.25
-#: The chance of a warning where there is no bias.
+#: The chance, for each cause, that noise alone passes for a bias in some reported slope.
 _FALSE_ALARMS = 0.05
+#: A bias of one standard error takes the coverage of a 95% interval to 0.83.
+_MATERIAL = 1.0
+_CORRECT = "summary(bsmethod='pairs', debias='simulation')"
 
 
-def is_measurable(model: Model) -> bool:
-    """Whether the model has unit effects, slopes that vary within units, enough units, and the memory."""
-    is_large = (model.design.sizes > 1).sum() >= _FEWEST_UNITS
-    has_room = memory.fits(8 * len(model.design.y) * (40 + 3 * len(model.design.full_columns)))
-    return "simulation" in model.traits.supports and is_large and has_room and has_within_slopes(model)
+class BiasCheck:
+    """The check of one summary. It is worked out when needed, and never saved."""
+
+    def __init__(self, assessed: Assessment) -> None:
+        self._assessed, self._model = assessed, assessed.estimate.model
+        found = assessed.bootstrap
+        self._subtracted = None if found is None or found.bias is None else Bias(*found.bias)
+
+    @cached_property
+    @blas.on_one_thread
+    def total(self) -> Bias | None:
+        """The fit's distance from what separate, unpenalized fits would give over very many periods."""
+        if self._subtracted is not None:
+            distance = self._assessed.estimate.beta.ravel() - self._assessed.values
+            return Bias(distance, self._subtracted.std_error)
+        if not self._applies or self._obstacle:
+            return None
+        found = self._decomposition
+        variance = found.resampled.total.var(axis=0, ddof=1) + found.simulation_variance
+        return Bias(found.parts.total.ravel(), np.sqrt(variance).ravel())
+
+    def cautions(self) -> Iterator[Caution]:
+        """One for each cause whose part of the bias is clear, and larger than a standard error."""
+        if self._subtracted is not None or not self._applies or not self._reported.any():
+            return
+        if self._obstacle:
+            yield Caution("check-skipped", f"The slopes were not checked for bias, since {self._obstacle}.")
+            return
+        model, parts = self._model, self._decomposition.parts
+        removed = self._assessed.estimate.beta - self._assessed.values.reshape(parts.total.shape)
+        if removed.any():  # the jackknife works on all that goes with 1/T, the penalty's share included
+            short, penalty = parts.short_units + parts.penalty - removed, 0 * removed
+        else:
+            short, penalty = parts.short_units, parts.penalty
+        causes = (
+            ("penalty-bias", penalty, "The penalty biases", _against_penalty(model)),
+            (
+                "shared-effects",
+                parts.shared_effects,
+                "Effects that all quantiles share bias",
+                _against_sharing(model),
+            ),
+            (
+                "short-units",
+                short,
+                "In units this short, the fixed effects bias",
+                _against_short_units(model),
+            ),
+        )
+        for code, part, cause, remedy in causes:
+            sizes = self._clear_sizes(code, part, parts.total - removed, removed)
+            if names := tuple(np.array(model.names)[sizes.ravel() > 0].tolist()):
+                text = f"{cause} the estimates of {listed(names, 3)}, by up to {sizes.max():.1f} standard errors."
+                yield Caution(code, f"{text} {remedy}", names)
+
+    def _clear_sizes(self, code: str, part: Floats, total: Floats, removed: Floats) -> Floats:
+        """Tau by column: the part in standard errors where it deserves a caution, and zero elsewhere."""
+        errors = self._assessed.errors.reshape(part.shape)
+        # Two causes may cancel, and a slope that is right needs no remedy.
+        is_large = self._reported & (np.minimum(np.abs(part), total * np.sign(part)) > _MATERIAL * errors)
+        if not is_large.any():
+            return np.zeros(part.shape)
+        found = self._decomposition
+        if code == "penalty-bias":
+            variance = found.resampled.penalty.var(axis=0, ddof=1)
+        else:
+            draws = found.resampled.total if removed.any() else found.resampled.without_penalty
+            variance = draws.var(axis=0, ddof=1) + found.simulation_variance
+        if code == "short-units":  # the jackknife's own noise is about half of its standard error
+            variance = variance + np.where(removed != 0, errors / 2, 0) ** 2
+        tests = self._reported.sum() * min(len(part), 2)  # the quantiles of one tail move together
+        critical = -special.stdtrit(RESAMPLES - 1, _FALSE_ALARMS / (2 * tests))
+        return np.where(is_large & (np.abs(part) > critical * np.sqrt(variance)), np.abs(part) / errors, 0)
+
+    @cached_property
+    def _applies(self) -> bool:
+        return self._model.has_effects and has_within_slopes(self._model)
+
+    @cached_property
+    def _reported(self) -> np.ndarray:
+        return reported_columns(self._model)
+
+    @cached_property
+    def _obstacle(self) -> str:
+        """Why the check cannot be made, if it cannot."""
+        design = self._model.design
+        if not self._assessed.estimate.converged:
+            return "the fit did not converge"
+        if (design.sizes > 1).sum() < _FEWEST_UNITS:
+            return f"that takes {_FEWEST_UNITS} units or more"
+        if self._assessed.review.pinned.any():
+            return "some estimates are pinned"
+        if lagged_responses(design):
+            return "the check takes the regressors as strictly exogenous, and a lagged response is not"
+        if not memory.fits(simulation.memory_needed(self._model, 2)):
+            return "memory is short. Check a sample of the units, or raise PYRQPD_MEMORY_GB"
+        return ""
+
+    @cached_property
+    def _decomposition(self) -> Decomposition:
+        found, estimate = self._assessed.bootstrap, self._assessed.estimate
+        if found is not None:  # its backend is settled, and may be loaded
+            estimate = found.job.estimate
+        if estimate.model.design.instruments is not None:
+            estimate = fit_model(_second_stage(estimate))
+        return Decomposition(estimate if found else _thinned(estimate))
 
 
-def is_short(model: Model) -> bool:
-    """Whether every summary measures its bias."""
-    return tails.rows_beyond_effect(model) < _ROWS_IN_TAIL
+def _against_penalty(model: Model) -> str:
+    cause = "The effects are related to these regressors, and shrinking them moves that into the slopes."
+    if model.design.has_intercept and len(model.problems[0].taus) > 1:
+        return f"{cause} Use panel(lambda_=0, joint=False)."
+    return f"{cause} Use lambda_=0."
 
 
-def rough_bias(estimate: Estimate, errors: Floats, *, is_affordable: bool) -> Floats:
-    """The bias of each coefficient, and below it its error. `errors` are the standard errors of the fit.
+def _against_sharing(model: Model) -> str:
+    options = (
+        "panel(joint=False)"
+        if model.traits.effects is Effects.QUANTILE
+        else "panel('pfe', lambda_=0, joint=False)"
+    )
+    cause = "One level for each unit cannot absorb that some units are noisier than others."
+    if model.design.typical_length >= simulation.FEWEST_ROWS:
+        return f"{cause} Use {options}, and in short panels {_CORRECT}."
+    return f"{cause} Use {options}."
 
-    Where a few more fits are not affordable, as beside a formula, a large panel is thinned first.
+
+def _against_short_units(model: Model) -> str:
+    if "simulation" not in model.traits.supports:
+        return "No correction applies to this model. Fit the median, where the bias is least."
+    return (
+        f"Use {_CORRECT}." if model.design.typical_length >= simulation.FEWEST_ROWS else simulation.TOO_SHORT
+    )
+
+
+def _second_stage(estimate: Estimate) -> Model:
+    """An exogenous model with the biases of an instrumented one.
+
+    It has the first stage's fitted values in place of d, and a response without the rest of d's effect.
     """
-    if not is_affordable:
-        estimate = _thinned(estimate)
-    simulator = Simulator(estimate.model, clipped_response(estimate))
-    world, response = match(simulator, simulator.noise(32, 3), (2,))
-    step, found = nudge(world, _NUDGE), simulator.measure(world, range(_PANELS))[0]
-    moved = replace(world, slopes=world.slopes + np.array([step, 0 * step]))
-    change = (simulator.measure(moved, range(2))[0] - found[:2]).mean(axis=0)
-    to_columns = simulator.frame.to_columns
-    sensitivity = change @ np.linalg.pinv(to_columns).T @ step / _NUDGE**2
-    of_scale = scale_error(simulator) / response.slopes_by_slopes[0, 0] * np.sqrt(1 + 1 / 3)
-    from_scale = np.outer(sensitivity * of_scale, np.linalg.norm(to_columns, axis=1)).ravel()
-    # The standard errors may come from very few draws, or be missing.
-    of_panels = np.fmax(errors, found.std(axis=0, ddof=1).ravel()) / np.sqrt(_PANELS)
-    return np.array([found.mean(axis=0).ravel(), np.hypot(of_panels, from_scale)])
+    model, design = estimate.model, estimate.model.design
+    assert design.instruments is not None
+    j, X = design.columns.index(str(design.endogenous)), np.array(design.X, order="F")
+    weights = np.ones(len(design.y)) if design.weights is None else design.weights
+    exogenous = np.column_stack([np.delete(X, [j, *absorbed_columns(model)], axis=1), design.instruments])
+    absorber = Absorber(design.starts, (), weights)
+    slopes = least_squares(absorber.residuals(exogenous.T), weights)(absorber.residuals(X[:, j][None])[0])
+    rest = X[:, j] - exogenous @ slopes
+    X[:, j] -= rest
+    y = design.y - estimate.beta[:, j].mean() * rest
+    design = replace(design, X=X, y=y, instruments=None, instrument_names=(), endogenous=None)
+    return PenalizedEffects(design, model.panel, model.control, model.backend)
 
 
 def _thinned(estimate: Estimate) -> Estimate:
@@ -69,56 +196,10 @@ def _thinned(estimate: Estimate) -> Estimate:
     model, design = estimate.model, estimate.model.design
     if len(design.y) <= 2 * _THINNED_ROWS:
         return estimate
-    digits = np.maximum.reduceat(design.y + dense(design.X[:, -1:])[:, 0] / np.pi, design.starts[:-1]).view(
-        np.uint64
-    )
-    chosen = digits * np.uint64(0x9E3779B97F4A7C15) / 2.0**64 < _THINNED_ROWS / len(design.y)
-    fewer = (
-        replace(model, design=design.take(np.repeat(chosen, design.sizes))) if chosen.sum() >= 100 else model
-    )
-    return (
-        estimate
-        if fewer is model or unidentified(fewer)
-        else replace(estimate, model=fewer, alpha=estimate.alpha[:, chosen])
-    )
-
-
-def _cautions(model: Model, bias: Floats, errors: Floats, *, is_corrected: bool) -> Iterator[Caution]:
-    """Warn of the slopes whose bias is clear, and larger than their standard error."""
-    design, n_taus = model.design, len(model.panel.taus)
-    within = np.isin(np.arange(len(design.columns)), design.full_columns)
-    within[[*between_columns(model), *range(design.has_intercept)]] = False
-    reach = -special.ndtri(_FALSE_ALARMS / (2 * max(within.sum(), 1) * min(n_taus, 3)))
-    is_large = np.tile(within, n_taus) & (np.abs(bias[0]) > np.maximum(reach * bias[1], errors))
-    if is_large.any():
-        names = np.array(model.names)[is_large].tolist()
-        remedy = "Use summary(bsmethod='pairs', debias='simulation')."
-        if model.design.typical_length < 3:
-            remedy = "Units of two rows allow no correction: use method='cre', or the median with lambda_=0."
-        yield Caution(
-            "short-units",
-            f"In units this short, the estimates of {listed(names, 3)} are "
-            f"{'still ' * is_corrected}biased, by up to {(np.abs(bias[0]) / errors)[is_large].max():.1f} "
-            f"standard errors; see summary.bias. {remedy}",
-        )
-
-
-Measures = Floats | None
-
-
-def measure(assessed: Assessment) -> Measures:
-    found, estimate = assessed.bootstrap, assessed.estimate
-    if found is not None and found.bias is not None:
-        return found.bias
-    if not (is_measurable(estimate.model) and estimate.converged) or assessed.review.pinned.any():
-        return None
-    return rough_bias(found.job.estimate if found else estimate, assessed.errors, is_affordable=bool(found))
-
-
-def cautions(assessed: Assessment, measured: Measures) -> Iterator[Caution]:
-    model, found = assessed.estimate.model, assessed.bootstrap
-    if (found is not None and found.bias is not None) or not is_short(model) or measured is None:
-        return
-    removed = assessed.estimate.beta.ravel() - assessed.values
-    left = np.array([measured[0] - removed, np.hypot(measured[1], assessed.errors * (removed != 0) / 2)])
-    yield from _cautions(model, left, assessed.errors, is_corrected=bool(removed.any()))
+    keys = np.maximum.reduceat(design.y + dense(design.X[:, -1:])[:, 0] / np.pi, design.starts[:-1])
+    scrambled = keys.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15) / 2.0**64  # Knuth's multiplicative hash
+    chosen = scrambled < _THINNED_ROWS / len(design.y)
+    if chosen.sum() < 10 * _FEWEST_UNITS:
+        return estimate
+    fewer = replace(model, design=design.take(np.repeat(chosen, design.sizes)))
+    return estimate if unidentified(fewer) else fit_model(fewer)

@@ -35,19 +35,20 @@ def of_bootstrap(found: Bootstrap) -> list[Caution]:
     return [
         *_of_replicates(found),
         *found.correction.cautions(estimate, found.converged),
+        *found.cautions,
         *found.scheme.cautions(estimate, found.job.resampler, exact_residuals(estimate)),
         *standard_errors.cautions(found.review),
     ]
 
 
 @blas.on_one_thread
-def of_summary(assessed: Assessment, measured: bias.Measures, rdf: int) -> list[Caution]:
+def of_summary(assessed: Assessment, checked: bias.BiasCheck, rdf: int) -> list[Caution]:
     """All that a summary adds to those of its fit."""
     if assessed.bootstrap is None:
         found = [*assessed.formula_cautions, *standard_errors.cautions(assessed.review)]
     else:
         found = of_bootstrap(assessed.bootstrap)
-    found += [*standard_errors.of_choosing_lambda(assessed), *bias.cautions(assessed, measured)]
+    found += [*standard_errors.of_choosing_lambda(assessed), *checked.cautions()]
     if assessed.bootstrap is None and np.isnan(assessed.cov).any():
         text = "The kernel formula does not cover terms that are constant within units."
         names = np.array(assessed.estimate.model.names)[np.isnan(assessed.cov.diagonal())]

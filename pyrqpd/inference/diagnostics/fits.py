@@ -8,7 +8,7 @@ import numpy as np
 
 from pyrqpd.cautions import Caution
 from pyrqpd.estimators.base import Model
-from pyrqpd.estimators.dynamics import lagged_responses
+from pyrqpd.estimators.dynamics import REMEDY, lagged_responses
 from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.estimators.traits import Effects
 
@@ -41,10 +41,8 @@ def _lagged_response(model: Model) -> Iterator[Caution]:
         yield Caution(
             "lagged-response",
             f"{lags[0]} holds earlier values of the response. In units of {design.typical_length:g} rows, "
-            "each fixed effect absorbs a part of the errors that it contains, which biases the fit. With 10 "
-            "periods or more, use time= and summary(bsmethod='pairs', debias='jackknife'). Or instrument it "
-            f"by the lag of an exogenous regressor, as in {design.response} ~ x | id | "
-            f"lag({design.response}) ~ lag(x).",
+            "each fixed effect absorbs a part of the errors that it contains, which biases the fit. "
+            + REMEDY.format(y=design.response),
             tuple(lags),
         )
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -43,14 +43,11 @@ class Scheme(Protocol):
     def description(self) -> str:
         """A few words for a table's notes."""
 
-    def bind(self, estimate: Estimate, column: ColumnReader, begun: Any = None) -> Resampler:
-        """Check the options against the fit, and prepare what all replicates share.
-
-        `begun` is the identity in a checkpoint to resume, whose samples an earlier release may have drawn.
-        """
+    def bind(self, estimate: Estimate, column: ColumnReader) -> Resampler:
+        """Check the options against the fit, and prepare what all replicates share."""
 
     def cautions(self, estimate: Estimate, resampler: Resampler, residuals: Floats) -> Iterator[Caution]:
         """The ways in which this scheme is known to get this fit's standard errors wrong."""
 
     def rescale(self, estimate: Estimate, resampler: Resampler) -> Floats | None:
-        """By coefficient, what must multiply the draws' distance from the estimate, if anything."""
+        """What must multiply the draws' distance from the estimate, if anything."""

@@ -138,7 +138,7 @@ class _Reweighting:
         name = f"{type(self).__name__.lower()} bootstrap"
         return f"{name}, clustered by {by}" if by else name
 
-    def bind(self, estimate: Estimate, column: ColumnReader, begun: Any = None) -> Resampler:
+    def bind(self, estimate: Estimate, column: ColumnReader) -> Resampler:
         """Prepare to resample this fit."""
         design, firsts = estimate.model.design, estimate.model.design.starts[:-1]
         if self.cluster is None and len(firsts) < 2:

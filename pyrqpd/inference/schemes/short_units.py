@@ -19,7 +19,9 @@ from pyrqpd.solver.effects import effect_bounds
 from pyrqpd.solver.problem import Floats, Ints
 from pyrqpd.system import saved
 
-#: A lambda, in rows' weights, below which the penalty hardly places an effect.
+#: A lambda, in rows' weights, below which the penalty hardly places the effect of two rows at joint
+#: quantiles. It lies between the values at which the study `spread` finds the paper's weights right and
+#: wrong.
 _WEAK_PENALTY = 0.75
 #: A flat stretch in a longer unit than this ties too few samples to matter.
 _LONGEST = 20
@@ -73,7 +75,7 @@ def twos(estimate: Estimate, residuals: Floats, flat: np.ndarray, *, corrected: 
     first, second, fitted = residuals[:, rows], residuals[:, rows + 1], estimate.fitted()
     gap = first - second
     if corrected:
-        gap += _pull(model, residuals, rows) * np.where(gap.sum(axis=0) < 0, -1, 1)
+        gap += _self_influence(model, residuals, rows) * np.where(gap.sum(axis=0) < 0, -1, 1)
     return Twos(rows, np.array([fitted[:, rows], fitted[:, rows + 1]]) + (first + second) / 2, gap / 2)
 
 
@@ -87,17 +89,15 @@ def defeat_the_weights(model: Model) -> bool:
     if design.weights is not None:
         mass, squares = (np.add.reduceat(w, design.starts[:-1]) for w in (design.weights, design.weights**2))
         lengths = mass**2 / squares
-    is_wide = len(taus) > 1 and max(0.5 - taus.min(), taus.max() - 0.5) > 0.26
-    fails = (
-        is_wide
-        or model.penalty >= _WEAK_PENALTY * design.mean_weight
-        or (lengths < 0.9 * sizes).mean() > 0.25
-    )
-    return bool(fails and sizes[(sizes > 1) & (lengths < 2.5)].sum() > sizes[sizes > 1].sum() / 3)
+    is_beyond_quartiles = len(taus) > 1 and max(0.5 - taus.min(), taus.max() - 0.5) > 0.26
+    has_uneven_weights = (lengths < 0.9 * sizes).mean() > 0.25
+    fails = is_beyond_quartiles or has_uneven_weights or model.penalty >= _WEAK_PENALTY * design.mean_weight
+    rows_in_twos = sizes[(sizes > 1) & (lengths < 2.5)].sum()
+    return bool(fails and rows_in_twos > sizes[sizes > 1].sum() / 3)
 
 
-def _pull(model: Model, residuals: Floats, rows: Ints) -> Floats:
-    """By how much each unit drew its own difference towards zero: the paper's correction, on differences."""
+def _self_influence(model: Model, residuals: Floats, rows: Ints) -> Floats:
+    """By how much each unit drew its own difference towards zero: Method (4.4), on differences."""
     h, later = res.leverage_of_slopes(model), np.diff(model.design.unit_of_row) == 0
     gaps = np.diff(residuals.mean(axis=0)[np.argsort(model.design.rank)])[later]
     return (h[rows] + h[rows + 1]) / (2 * density_at_zero(gaps))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -28,11 +27,14 @@ from rcompat.random import RRandom
 #: Temporaries of this many numbers stay in the cache.
 _PIECE_SIZE = 16_000
 #: Marks the identity of samples in which short units are treated apart.
-_MENDED = " short units"
-#: With up to this many rows of a unit beyond its effect, the few there decide too much.
-_THIN_TAIL, _TAIL = 4, 0.2
-#: From this pull on, the penalty rivals the one row beyond an effect.
-_PULL = 0.5
+_SHORT_UNITS = " short units"
+#: With up to this many rows of a unit beyond its effect in a far tail, the study `spread` finds errors of
+#: down to half the right size.
+_THIN_TAIL = 4
+#: From this relative penalty on, the penalty rivals the one row beyond an effect.
+_RIVAL_PENALTY = 0.5
+#: Signs cluster if their products within units are positive by this many standard errors.
+_CLEAR = 4
 
 
 @saved.kind("wild", public=True)
@@ -79,58 +81,34 @@ class Wild:
         if not isinstance(self.threshold, bool | None):
             check_number("threshold", self.threshold, hint=", or True")
 
-    def bind(self, estimate: Estimate, column: ColumnReader, begun: Any = None) -> Resampler:
-        """Prepare to resample this fit."""
-        model = estimate.model
-        law = LAWS[self.weights] if isinstance(self.weights, str) else self.weights
-        for tau in model.panel.taus:
-            if isinstance(self.weights, str):
-                law(np.array([0.5]), tau)  # raises where the law does not exist
-            else:
-                check_assumptions(law, tau)
-        residuals, centre = res.exact_residuals(estimate), estimate.fitted()
+    def bind(self, estimate: Estimate, column: ColumnReader) -> Resampler:
+        """Prepare to resample this fit: Method (4.2)."""
+        model, design = estimate.model, estimate.model.design
+        law, residuals = self._checked_law(model.panel.taus), res.exact_residuals(estimate)
         copula = fit_copula(model, residuals) if self.dependence else None
         flat, steps = short_units.on_flat_stretches(estimate, residuals)
         twos = short_units.twos(estimate, residuals, flat, corrected=bool(self.correction))
-        is_mended = twos is not None or bool(flat.any())
-        if is_outdated := is_mended and begun is not None and _MENDED not in str(begun):
-            is_mended, twos = False, None
-        mended = None
-        if is_mended and flat.any():
-            moved = np.repeat(steps, model.design.sizes, axis=1)
-            mended = residuals - moved
-            if self.correction:
-                res.leave_one_out(model, mended)
-        if self.threshold:
-            removed = np.repeat(self._small_effects(estimate, residuals), model.design.sizes, axis=1)
-            centre -= removed
-            residuals += removed
-        if isinstance(self.correction, str):
-            model.traits.require("leave-one-out")
-            res.leave_one_out(model, residuals)
-        elif self.correction:
-            res.correct(model, residuals)
-        if mended is not None:
-            centre, residuals = (
-                np.where(moved < 0, estimate.fitted() + moved, centre),
-                np.where(moved < 0, mended, residuals),
-            )
-        design, magnitude = model.design, np.abs(residuals, out=residuals)
+        at_ends = self._at_lower_ends(estimate, residuals, steps) if flat.any() else None
+        centre, residuals = self._corrected(estimate, residuals)
+        if at_ends is not None:
+            is_flat = np.repeat(flat, design.sizes, axis=1)
+            centre, residuals = np.where(is_flat, at_ends, (centre, residuals))
         options = (
             f"correction={self.correction} threshold={self.threshold or False} dependence={self.dependence}"
         )
+        if twos is not None or at_ends is not None:
+            options += _SHORT_UNITS
         wild = _Wild(
-            model.panel.taus,
-            centre,
-            magnitude,
-            law,
-            copula,
-            design.rank,
-            design.position,
-            estimate.beta,
-            options + _MENDED * is_mended,
-            twos,
-            is_outdated,
+            taus=model.panel.taus,
+            centre=centre,
+            magnitude=np.abs(residuals, out=residuals),
+            law=law,
+            copula=copula,
+            rank=design.rank,
+            position=design.position,
+            guess=estimate.beta,
+            options=options,
+            twos=twos,
         )
         if not is_presolved(model):
             return wild
@@ -144,8 +122,8 @@ class Wild:
         if getattr(resampler, "is_outdated", False):
             yield Caution(
                 "outdated",
-                "This checkpoint was begun by an earlier release, whose wild samples tie in short units and "
-                "understate the errors. It was completed in the same way. Give a new path to draw it afresh.",
+                "An earlier release drew these wild samples, which tie in short units and understate the "
+                "errors. Compute the summary again.",
             )
         if not model.has_effects:
             if not self.dependence and _signs_cluster(model, residuals):
@@ -155,7 +133,7 @@ class Wild:
                     "independent. It will understate the errors of the intercept and the CRE columns; use "
                     "bsmethod='wxy'.",
                 )
-        elif tails.tail_share(model) < _TAIL and tails.rows_beyond_effect(model) <= _THIN_TAIL:
+        elif tails.tail_share(model) < tails.FAR_TAIL and tails.rows_beyond_effect(model) <= _THIN_TAIL:
             yield Caution(
                 "wild-short-units",
                 f"Units of {model.design.typical_length:g} rows have too few beyond a quantile this far out "
@@ -168,7 +146,7 @@ class Wild:
                 "Many units have, in effect, two rows. With this lambda, these quantiles or these weights, "
                 "the wild bootstrap gets their errors wrong by up to a half. Use bsmethod='pairs'.",
             )
-        elif tails.rows_beyond_effect(model) < 1 and tails.relative_penalty(model) >= _PULL:
+        elif tails.rows_beyond_effect(model) < 1 and tails.relative_penalty(model) >= _RIVAL_PENALTY:
             yield Caution(
                 "wild-short-units",
                 f"In units of {model.design.typical_length:g} rows, the penalty and one row decide each "
@@ -177,7 +155,7 @@ class Wild:
             )
         elif (
             tails.has_free_effects(model)
-            and tails.outer_tail(model) < _TAIL
+            and tails.outer_tail(model) < tails.FAR_TAIL
             and tails.outer_tail(model) * model.design.typical_length < 1 - 1e-9
         ):
             yield Caution(
@@ -190,8 +168,39 @@ class Wild:
     def rescale(self, estimate: Estimate, resampler: Resampler) -> None:
         """The draws stand as they are."""
 
+    def _checked_law(self, taus: tuple[float, ...]) -> Law:
+        law = LAWS[self.weights] if isinstance(self.weights, str) else self.weights
+        for tau in taus:
+            if isinstance(self.weights, str):
+                law(np.array([0.5]), tau)  # raises where the law does not exist
+            else:
+                check_assumptions(law, tau)
+        return law
+
+    def _corrected(self, estimate: Estimate, residuals: Floats) -> tuple[Floats, Floats]:
+        """The fitted values and, in place, the residuals: after any threshold and any correction."""
+        model, centre = estimate.model, estimate.fitted()
+        if self.threshold:
+            removed = np.repeat(self._small_effects(estimate, residuals), model.design.sizes, axis=1)
+            centre -= removed
+            residuals += removed
+        if isinstance(self.correction, str):
+            model.traits.require("leave-one-out")
+            res.leave_one_out(model, residuals)
+        elif self.correction:
+            res.correct(model, residuals)
+        return centre, residuals
+
+    def _at_lower_ends(self, estimate: Estimate, residuals: Floats, steps: Floats) -> tuple[Floats, Floats]:
+        """The same with each effect moved to the lower end of its flat stretch, where no two rows tie."""
+        moved = np.repeat(steps, estimate.model.design.sizes, axis=1)
+        left = residuals - moved
+        if self.correction:
+            res.leave_one_out(estimate.model, left)
+        return estimate.fitted() + moved, left
+
     def _small_effects(self, estimate: Estimate, residuals: Floats) -> Floats:
-        """The effects below the threshold, and zero for the others."""
+        """The effects below the threshold of Method (4.5), and zero for the others."""
         model = estimate.model
         model.traits.require("threshold")
         bound: Floats | float = float(self.threshold or 0)
@@ -216,7 +225,7 @@ class _Wild:
     #: The options that shaped `centre`, `magnitude` and `copula`, whose last bits depend on the machine.
     options: str
     twos: short_units.Twos | None = None
-    #: Whether short units should be treated apart, but a checkpoint was begun without that.
+    #: True in a stored summary that completed a checkpoint whose samples tie in short units.
     is_outdated: bool = False
     groupings = ()
 
@@ -252,7 +261,7 @@ class _Wild:
 
 
 def _signs_cluster(model: Model, residuals: Floats) -> bool:
-    """Whether products of signs within units are positive by four standard errors."""
+    """Whether products of signs within units are clearly positive."""
     signs, firsts = res.scores(residuals, model.panel.taus).sum(axis=0), model.design.starts[:-1]
     products = np.add.reduceat(signs, firsts) ** 2 - np.add.reduceat(signs**2, firsts)
-    return bool(products.sum() > 4 * np.linalg.norm(products))
+    return bool(products.sum() > _CLEAR * np.linalg.norm(products))

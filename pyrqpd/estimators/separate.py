@@ -1,0 +1,51 @@
+"""The separate fits that stand behind a joint one, in the joint fit's own coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.penalized import PenalizedEffects
+from pyrqpd.estimators.samples import Coefficients, Sample
+from pyrqpd.solver.problem import Floats
+from pyrqpd.system import saved
+
+
+def shares_effects(model: Model) -> bool:
+    """Whether one linear program holds several quantiles."""
+    return len(model.problems[0].taus) > 1
+
+
+def separately(model: Model) -> Model:
+    """The model with each quantile fitted alone."""
+    if not shares_effects(model):
+        return model
+    estimator = WithLevels if model.design.has_intercept and not model.penalty else type(model)
+    return estimator(model.design, replace(model.panel, joint=False), model.control, model.backend)
+
+
+@saved.kind("separate levels")
+class WithLevels(PenalizedEffects):
+    """Unpenalized separate fits have no intercept. Each one's mean effect stands for it here.
+
+    As under ``tau_intercepts=True``, these intercepts are reported with a weighted mean of zero.
+    """
+
+    @cached_property
+    def _without_intercept(self) -> Model:
+        slopes = self.design.with_columns(np.arange(1, len(self.design.columns)))
+        return PenalizedEffects(slopes, self.panel, self.control, self.backend)
+
+    def solve(self, sample: Sample, guess: Floats | None = None) -> Coefficients:
+        design = self.design
+        found = self._without_intercept.solve(sample, None if guess is None else guess[:, 1:])
+        weights = sample.weights(design)
+        mass = design.sizes[None] if weights is None else np.add.reduceat(weights, design.starts[:-1], axis=1)
+        levels = np.vecdot(found.alpha, mass[:, None]) / mass.sum(axis=1, keepdims=True)
+        intercepts = (levels - np.vecdot(levels, np.array(self.panel.tauw))[:, None])[..., None]
+        return replace(
+            found, beta=np.concatenate([intercepts, found.beta], axis=2), alpha=found.alpha - intercepts
+        )

@@ -1,0 +1,136 @@
+"""Split a fit's bias into that of the penalty, of shared effects and of short units: Method (8.9).
+
+It is a small version of the correction by simulation, cheap enough for every summary.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyrqpd.estimators import tails
+from pyrqpd.estimators.base import Model, for_solves
+from pyrqpd.estimators.estimate import Estimate, fit_model
+from pyrqpd.estimators.penalized import PenalizedEffects
+from pyrqpd.estimators.samples import Sample
+from pyrqpd.estimators.separate import separately
+from pyrqpd.estimators.traits import Effects
+from pyrqpd.inference.corrections.simulation import Simulation, simulate
+from pyrqpd.solver.problem import Floats
+
+#: The simulation's noise is then about a third of a standard error.
+_PANELS = 8
+_FITTING_ROWS = 4000
+#: So many resamples give the parts' standard errors to about a sixth.
+RESAMPLES = 20
+#: With this many rows of a unit beyond its effect, the bias of short units is a few percent of the scale's
+#: slope, and is not measured.
+_LONG = 8
+#: A penalty, in rows' weights, that stands for none and still identifies every column.
+_SLIGHT = 1e-3
+
+
+class Parts(NamedTuple):
+    """Each is tau by column, after any leading axis of resamples."""
+
+    penalty: Floats
+    #: The unpenalized fit's distance from its separate quantiles, and their own bias.
+    from_separate: Floats
+    of_separate: Floats
+
+    @property
+    def without_penalty(self) -> Floats:
+        """The bias of the unpenalized fit."""
+        return self.from_separate + self.of_separate
+
+    @property
+    def total(self) -> Floats:
+        """The fit's distance from the corrected separate quantiles."""
+        return self.penalty + self.without_penalty
+
+    @property
+    def short_units(self) -> Floats:
+        """Shared effects rest on more rows, so they keep at most the separate fits' bias."""
+        low, high = np.minimum(self.of_separate, 0), np.maximum(self.of_separate, 0)
+        return np.clip(self.without_penalty, low, high)
+
+    @property
+    def shared_effects(self) -> Floats:
+        """The rest."""
+        return self.without_penalty - self.short_units
+
+
+class Decomposition:
+    """The fits that the parts compare. Their resamples are drawn only when a part looks large."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        model = for_solves(estimate.model, _PANELS)
+        self._estimate, self._model = estimate, model
+        self._free = _slightly_penalized(model) if model.penalty else model
+        self._separate = _separate(self._free)
+
+    @cached_property
+    def parts(self) -> Parts:
+        """Of the fit."""
+        free, separate = self._free_fit.beta, self._separate_fit.beta
+        of_separate = np.zeros_like(free) if self._simulation is None else self._simulation.bias
+        return Parts(self._estimate.beta - free, free - separate, of_separate)
+
+    @cached_property
+    def resampled(self) -> Parts:
+        """Of resamples with an exponential weight for each unit."""
+        design = self._model.design
+        weights = np.random.default_rng(0).exponential(size=(RESAMPLES, len(design.sizes)))
+        sample = Sample(design.y[None, None], weights, weights)
+        own = free = separate = np.zeros((RESAMPLES, *self._estimate.beta.shape))
+        if self._free is not self._model or self._separate is not self._free:
+            free = self._free.solve(sample, self._free_fit.beta).beta
+            own = free if self._free is self._model else self._model.solve(sample, self._estimate.beta).beta
+            is_separate = self._separate is self._free
+            separate = free if is_separate else self._separate.solve(sample, self._separate_fit.beta).beta
+        of_separate = np.broadcast_to(self.parts.of_separate, own.shape)
+        if self._simulation is not None:
+            shift = self._simulation.shift(self._separate, sample)
+            of_separate = of_separate + shift.estimate - shift.truth
+        return Parts(own - free, free - separate, of_separate)
+
+    @property
+    def simulation_variance(self) -> Floats | float:
+        """Of the separate fits' bias, from the few panels."""
+        return 0.0 if self._simulation is None else self._simulation.noise
+
+    @cached_property
+    def _free_fit(self) -> Estimate:
+        return self._estimate if self._free is self._model else fit_model(self._free)
+
+    @cached_property
+    def _separate_fit(self) -> Estimate:
+        return self._free_fit if self._separate is self._free else fit_model(self._separate)
+
+    @cached_property
+    def _simulation(self) -> Simulation | None:
+        if self._model.design.typical_length * tails.outer_tail(self._model) >= _LONG:
+            return None
+        return simulate(self._separate_fit, self._separate, _PANELS, _FITTING_ROWS)
+
+
+def _slightly_penalized(model: Model) -> Model:
+    slight = min(model.penalty, _SLIGHT * model.design.mean_weight)
+    return model if slight == model.penalty else _with(model, lambda_=slight)
+
+
+def _separate(model: Model) -> Model:
+    """The model whose quantiles have their own effects. Those of the moments have already."""
+    if model.traits.effects is Effects.LEAST_SQUARES and "location" not in model.traits.supports:
+        options = replace(model.panel, lambda_=_SLIGHT * model.design.mean_weight, joint=False)
+        return PenalizedEffects(model.design, options, model.control, model.backend)
+    return separately(model)
+
+
+def _with(model: Model, lambda_: float) -> Model:
+    changed = replace(model, panel=replace(model.panel, lambda_=lambda_))
+    vars(changed).update(problems=model.problems)  # they hold no lambda, and much that is derived from X
+    return changed
