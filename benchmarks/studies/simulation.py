@@ -1,4 +1,4 @@
-"""`debias="simulation"`: its coverage and error, the warning of bias, and uniform bands."""
+"""`debias="simulation"`: its coverage and error on variations of the paper's design."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from benchmarks.studies.corrections import BIAS_CODES, CORRECTION_CODES
 from benchmarks.studies.engine import BACKEND, Cell, Record, Study
 from pyrqpd import Fit, panel, rqpd
 from pyrqpd.inference.corrections.jackknife import jackknife
@@ -33,7 +34,7 @@ LEVELS = {
     "scheme": ["pairs", "wxy"],
 }
 #: The share of samples that get a plain summary, where location and scale describe the data.
-_PLAIN_SHARE = 0.2
+_PLAIN_SHARE = 0.3
 
 
 def designs(kinds: list[str], count: int, seed: int) -> pd.DataFrame:
@@ -131,7 +132,7 @@ def sample(cell: Cell, draws: int, rng: np.random.Generator) -> list[Record]:
             "se": se,
             "normal90": int(abs(value - truth) <= special.ndtri(0.95) * se),
             "band90": int(((band.lower <= slope(cell, taus)) & (slope(cell, taus) <= band.upper)).all()),
-            "warns": int(any("biased, by" in note for note in summary.notes)),
+            "warns": int(summary.diagnostics.code.isin([*BIAS_CODES, *CORRECTION_CODES, "ties"]).any()),
         }
         if method == "plain":
             records[0] |= found
@@ -140,21 +141,5 @@ def sample(cell: Cell, draws: int, rng: np.random.Generator) -> list[Record]:
     return records
 
 
-def _warning(cell: Cell, draws: int, rng: np.random.Generator) -> list[Record]:
-    """A record for each slope, so that the study shows the largest bias of a design."""
-    fit = fitted(cell, rng)
-    summary = fit.summary(bsmethod=cell["scheme"], R=draws, rng=rng, n_jobs=1)
-    warns = int(any("biased, by" in note for note in summary.notes))
-    return [
-        {"method": tau, "error": fit.params.loc["x", tau] - float(slope(cell, tau)), "warns": warns}
-        for tau in fit.panel.taus
-    ]
-
-
-#: The method was tuned on `designs(..., seed=100)`, and these are the cells that are reported.
-_REPORTED = pd.concat([designs(DESCRIBED, 24, seed=1), designs(UNDESCRIBED, 6, seed=1)], ignore_index=True)
-_ONE_SLOPE = [kind for kind in DESCRIBED if kind != "many columns"]
-STUDIES = [
-    Study("simulation", _REPORTED, sample, samples=300, draws=100),
-    Study("bias-warning", designs(_ONE_SLOPE, 36, seed=2), _warning, samples=100, draws=40),
-]
+_DESIGNS = pd.concat([designs(DESCRIBED, 24, seed=1), designs(UNDESCRIBED, 6, seed=1)], ignore_index=True)
+STUDIES = [Study("simulation", _DESIGNS, sample, samples=100, draws=40, block=20)]

@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks.studies import spread
 from pyrqpd import Kernel, Pairs, Weighted, panel, rqpd
+from tests.cautions import allows
 from tests.panels import frame
 
 QUARTILES = (0.25, 0.5, 0.75)
@@ -65,7 +66,7 @@ def test_clusters_by_period_cover_a_regressor_that_varies_only_by_period(scheme)
     assert np.mean(covered) >= 0.9
 
 
-@pytest.mark.filterwarnings("ignore:8 restrictions")
+@allows("too-many-restrictions")
 @pytest.mark.parametrize("arguments", [{}, {"bsmethod": "wild"}, {"se": Kernel(dependence=True)}], ids=str)
 def test_many_restrictions_on_twelve_clusters(arguments):
     rng, names, pvalues = np.random.default_rng(1), [f"z{j}" for j in range(8)], []

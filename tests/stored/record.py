@@ -23,6 +23,28 @@ from tests.stored.laws import two_points
 
 #: Releases that write unversioned pickles lack the further estimators and options.
 IS_VERSIONED = hasattr(pyrqpd, "load_saved")
+#: Twelve units, and clusters of three, cause these cautions.
+CAUTIONS = (
+    *(
+        "few-clusters",
+        "few-effective-clusters",
+        "lost-replicates",
+        "thin-tail",
+        "sparse-density",
+        "pinned",
+        "ties",
+    ),
+    *(
+        "strong-penalty",
+        "time-invariant",
+        "period-shocks",
+        "wild-short-units",
+        "wild-dependence",
+        "lambda-noise",
+    ),
+    *("negative-scales", "weak-instruments", "grid-edge", "short-unit-intervals", "shrunk-unit-intervals"),
+    *("jackknife-overshoots", "not-debiased", "correction-at-bound", "corrected-quantiles-cross", "no-time"),
+)
 
 
 def frame():

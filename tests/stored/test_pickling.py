@@ -14,6 +14,7 @@ import pytest
 
 from pyrqpd import Pairs, panel, rqpd, simulate_panel
 from pyrqpd.system import saved
+from tests.cautions import allows
 from tests.stored import record
 
 USE = """
@@ -74,7 +75,7 @@ def names_in(data):
     return found
 
 
-@pytest.mark.filterwarnings("ignore::pyrqpd.ModelWarning")
+@allows(*record.CAUTIONS)
 def test_pickles_name_one_loader_and_nothing_of_pandas():
     stored = record.objects(record.frame())
     del stored["stream"]

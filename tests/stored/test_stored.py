@@ -4,18 +4,23 @@ import json
 import pickle
 import re
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from pyrqpd import Wild
-from tests.stored import record
+import pyrqpd
+from pyrqpd import CheckpointError, Wild
+from tests.cautions import allows, expects
+from tests.stored import record, record_corrected
 
 HERE = Path(__file__).parent
 FOLDERS = sorted(path.parent.name for path in HERE.glob("*/objects.pickle"))
-pytestmark = pytest.mark.filterwarnings("ignore::pyrqpd.ModelWarning")
+#: The checkpoints in those folders whose methods have since been corrected.
+CORRECTED = [("unversioned-pandas-3", "wild unpenalized"), ("version-1", "simulation")]
+pytestmark = allows(*record.CAUTIONS)
 
 
 def opened(folder):
@@ -58,11 +63,52 @@ def test_checkpoints_resume(folder, tmp_path):
     for name, call in record.schemes(data).items():
         file = f"{name}.npz".replace(" ", "-").replace("'", "")
         if (HERE / folder / file).exists():
-            path = shutil.copy(HERE / folder / file, tmp_path)
-            summary = record.summarise(fits, *call, checkpoint=path)
-            draws, is_tied = summary.draws, (folder, name) == ("unversioned-pandas-3", "wild unpenalized")
-            assert ("earlier release" in str(summary)) == is_tied, name
+            if (folder, name) in CORRECTED:
+                continue
+            draws = record.summarise(
+                fits, *call, checkpoint=shutil.copy(HERE / folder / file, tmp_path)
+            ).draws
             np.testing.assert_allclose(draws, expected[f"summary {name}"]["draws"], atol=1e-3, err_msg=name)
+
+
+def sets_aside(file, summarise, tmp_path):
+    """The same call keeps the file whole, draws afresh from its seed, and then resumes in silence."""
+    path, kept = Path(shutil.copy(file, tmp_path / "draws.npz")), tmp_path / "draws.outdated-2.npz"
+    (tmp_path / "draws.outdated.npz").write_text("another file")
+    with expects("checkpoint-set-aside") as heard:
+        draws = summarise(checkpoint=path, rng=None).draws
+    assert kept.name in str(heard["checkpoint-set-aside"]) and kept.read_bytes() == file.read_bytes()
+    pd.testing.assert_frame_equal(draws, summarise().draws, atol=1e-6)
+    pd.testing.assert_frame_equal(draws, summarise(checkpoint=path).draws, atol=1e-6)
+
+
+@pytest.mark.parametrize(("folder", "name"), CORRECTED)
+def test_a_checkpoint_of_a_corrected_scheme_is_set_aside(folder, name, tmp_path):
+    data = record.frame()
+    summarise = partial(record.summarise, record.models(data), *record.schemes(data)[name])
+    sets_aside(HERE / folder / f"{name.replace(' ', '-')}.npz", summarise, tmp_path)
+
+
+@pytest.mark.parametrize("name", record_corrected.CALLS)
+def test_a_checkpoint_of_a_corrected_model_is_set_aside(name, tmp_path):
+    sets_aside(HERE / "corrected" / f"{name}.npz", partial(record_corrected.summarise, name), tmp_path)
+
+
+def test_an_outdated_checkpoint_of_another_seed_is_still_refused(tmp_path):
+    path = shutil.copy(HERE / "corrected" / "f2e3dc5-jackknife.npz", tmp_path)
+    with pytest.raises(CheckpointError, match="the seed"):
+        record_corrected.summarise("f2e3dc5-jackknife", checkpoint=path, rng=2)
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_summary_knows_its_release_and_an_erratic_correction_says_so():
+    stored = opened("version-1")[0]
+    assert "outdated" in set(stored["summary simulation"].diagnostics.code)
+    assert "Compute it again" in str(stored["summary simulation"])
+    assert stored["summary wxy"].version is None and "outdated" not in set(
+        stored["summary wxy"].diagnostics.code
+    )
+    assert pickle.loads(pickle.dumps(stored["fit default"].summary(R=2))).version == pyrqpd.__version__
 
 
 @pytest.mark.skipif(int(pd.__version__.split(".")[0]) < 3, reason="the file holds pandas 3 objects")

@@ -93,7 +93,9 @@ class Simulation(Correction):
         return np.hstack([part.reshape(len(part), -1) for part in parts]), shift.converged
 
     def of(self, estimate: Estimate) -> tuple[Floats, bool]:
-        return (self.estimate.beta - self.bias).ravel(), self.converged and self.estimate.converged
+        return (
+            self.estimate.beta - self.bias
+        ).ravel(), self.converged and self.estimate.converged and self.process.converged
 
     def finish(self, recorded: Floats) -> Finished:
         uncorrected, of_estimate, of_truth = np.split(recorded, 3, axis=1)
@@ -122,7 +124,7 @@ class Simulation(Correction):
         return scheme
 
     def cautions(self, estimate: Estimate, converged: bool) -> Iterator[Caution]:
-        if not converged:
+        if not (self.converged and self.estimate.converged):
             text = "A simulated panel's fit did not converge. Raise maxiter in sfn_control()."
             yield Caution("not-converged", text)
         yield from adequacy.of_process(self.process)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -19,7 +20,7 @@ from pyrqpd.estimators.traits import Effects
 from pyrqpd.inference.assessment import Assessment
 from pyrqpd.inference.corrections import simulation
 from pyrqpd.inference.corrections.base import Bias
-from pyrqpd.inference.diagnostics.bias_parts import RESAMPLES, Decomposition
+from pyrqpd.inference.diagnostics.bias_parts import RESAMPLES, Decomposition, short_units_may_bias
 from pyrqpd.inference.reported import reported_columns
 from pyrqpd.solver.absorption import Absorber, least_squares
 from pyrqpd.solver.problem import Floats
@@ -35,6 +36,14 @@ _FALSE_ALARMS = 0.05
 #: A bias of one standard error takes the coverage of a 95% interval to 0.83.
 _MATERIAL = 1.0
 _CORRECT = "summary(bsmethod='pairs', debias='simulation')"
+
+
+class _Cause(NamedTuple):
+    code: str
+    #: Its part of the bias, tau by column.
+    part: Floats
+    subject: str
+    remedy: Callable[[Model], str]
 
 
 class BiasCheck:
@@ -54,7 +63,7 @@ class BiasCheck:
             return Bias(distance, self._subtracted.std_error)
         if not self._applies or self._obstacle:
             return None
-        found = self._decomposition
+        found = Decomposition(self._checked, simulates=True)
         variance = found.resampled.total.var(axis=0, ddof=1) + found.simulation_variance
         return Bias(found.parts.total.ravel(), np.sqrt(variance).ravel())
 
@@ -72,25 +81,20 @@ class BiasCheck:
         else:
             short, penalty = parts.short_units, parts.penalty
         causes = (
-            ("penalty-bias", penalty, "The penalty biases", _against_penalty(model)),
-            (
+            _Cause("penalty-bias", penalty, "The penalty biases", _against_penalty),
+            _Cause(
                 "shared-effects",
                 parts.shared_effects,
                 "Effects that all quantiles share bias",
-                _against_sharing(model),
+                _against_sharing,
             ),
-            (
-                "short-units",
-                short,
-                "In units this short, the fixed effects bias",
-                _against_short_units(model),
-            ),
+            _Cause("short-units", short, "In units this short, the fixed effects bias", _against_short_units),
         )
-        for code, part, cause, remedy in causes:
-            sizes = self._clear_sizes(code, part, parts.total - removed, removed)
+        for cause in causes:
+            sizes = self._clear_sizes(cause.code, cause.part, parts.total - removed, removed)
             if names := tuple(np.array(model.names)[sizes.ravel() > 0].tolist()):
-                text = f"{cause} the estimates of {listed(names, 3)}, by up to {sizes.max():.1f} standard errors."
-                yield Caution(code, f"{text} {remedy}", names)
+                effect = f"the estimates of {listed(names, 3)}, by up to {sizes.max():.1f} standard errors"
+                yield Caution(cause.code, f"{cause.subject} {effect}. {cause.remedy(model)}", names)
 
     def _clear_sizes(self, code: str, part: Floats, total: Floats, removed: Floats) -> Floats:
         """Tau by column: the part in standard errors where it deserves a caution, and zero elsewhere."""
@@ -137,12 +141,17 @@ class BiasCheck:
 
     @cached_property
     def _decomposition(self) -> Decomposition:
+        return Decomposition(self._checked, simulates=short_units_may_bias(self._checked, self._reported))
+
+    @cached_property
+    def _checked(self) -> Estimate:
+        """The fit, or a cheaper one with the same bias."""
         found, estimate = self._assessed.bootstrap, self._assessed.estimate
         if found is not None:  # its backend is settled, and may be loaded
             estimate = found.job.estimate
         if estimate.model.design.instruments is not None:
             estimate = fit_model(_second_stage(estimate))
-        return Decomposition(estimate if found else _thinned(estimate))
+        return estimate if found else _thinned(estimate)
 
 
 def _against_penalty(model: Model) -> str:

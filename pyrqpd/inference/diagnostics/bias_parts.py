@@ -14,11 +14,13 @@ import numpy as np
 from pyrqpd.estimators import tails
 from pyrqpd.estimators.base import Model, for_solves
 from pyrqpd.estimators.estimate import Estimate, fit_model
+from pyrqpd.estimators.identification import influence
 from pyrqpd.estimators.penalized import PenalizedEffects
 from pyrqpd.estimators.samples import Sample
 from pyrqpd.estimators.separate import separately
 from pyrqpd.estimators.traits import Effects
-from pyrqpd.inference.corrections.simulation import Simulation, simulate
+from pyrqpd.inference.corrections.simulation import FEWEST_ROWS, Simulation, simulate
+from pyrqpd.solver.basis import add_by_unit
 from pyrqpd.solver.problem import Floats
 
 #: The simulation's noise is then about a third of a standard error.
@@ -31,6 +33,8 @@ RESAMPLES = 20
 _LONG = 8
 #: A penalty, in rows' weights, that stands for none and still identifies every column.
 _SLIGHT = 1e-3
+#: The normal score below which a column shows no sign of moving the scale. A caution needs over 2.
+_ANY_SIGN = 1.3
 
 
 class Parts(NamedTuple):
@@ -66,9 +70,10 @@ class Parts(NamedTuple):
 class Decomposition:
     """The fits that the parts compare. Their resamples are drawn only when a part looks large."""
 
-    def __init__(self, estimate: Estimate) -> None:
+    def __init__(self, estimate: Estimate, *, simulates: bool) -> None:
+        """Unless it `simulates`, the separate fits are taken as unbiased."""
         model = for_solves(estimate.model, _PANELS)
-        self._estimate, self._model = estimate, model
+        self._estimate, self._model, self._simulates = estimate, model, simulates
         self._free = _slightly_penalized(model) if model.penalty else model
         self._separate = _separate(self._free)
 
@@ -112,9 +117,33 @@ class Decomposition:
 
     @cached_property
     def _simulation(self) -> Simulation | None:
-        if self._model.design.typical_length * tails.outer_tail(self._model) >= _LONG:
+        if not self._simulates:
             return None
         return simulate(self._separate_fit, self._separate, _PANELS, _FITTING_ROWS)
+
+
+def short_units_may_bias(estimate: Estimate, reported: np.ndarray) -> bool:
+    """Whether the units are short, and there is any sign that a reported column moves the scale.
+
+    Without both the simulation finds nothing, so most sound models are spared its cost.
+    """
+    model, design = estimate.model, estimate.model.design
+    if design.typical_length * tails.outer_tail(model) >= _LONG:
+        return False
+    if design.typical_length < FEWEST_ROWS:
+        return True
+
+    def unit_means(values: Floats) -> Floats:
+        return np.repeat(np.add.reduceat(values, design.starts[:-1]) / design.sizes, design.sizes)
+
+    residuals = estimate.residuals().mean(axis=0)
+    sizes = np.abs(residuals - unit_means(residuals))
+    relative = sizes / (unit_means(sizes) + 1e-300)  # bounded, and free of each unit's own scale
+    by_unit, unit = np.zeros((len(design.sizes), len(design.columns))), design.unit_of_row
+    for rows, weights in influence(model):
+        add_by_unit(by_unit, unit[rows], weights * relative[rows, None])
+    slopes, errors = by_unit.sum(axis=0), np.linalg.norm(by_unit - by_unit.mean(axis=0), axis=0)
+    return bool((np.abs(slopes) > _ANY_SIGN * errors)[reported].any())
 
 
 def _slightly_penalized(model: Model) -> Model:

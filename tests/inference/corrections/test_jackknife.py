@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.studies.corrections import dynamic_panel
 from pyrqpd import DataError, ModelWarning, Wild, panel, rqpd, simulate_panel, true_slope
 from pyrqpd.system.streams import as_source, uniforms_at
 from rcompat import RRandom
+from tests.cautions import allows, expects
+from tests.panels import frame
 
 OPTIONS = panel(taus=[0.3, 0.62], lambda_=0.7)
 
@@ -32,7 +35,7 @@ def debiased(fit, **options):
 
 @pytest.mark.parametrize("options", [OPTIONS, panel(taus=[0.3, 0.62], lambda_=0, joint=False)])
 @pytest.mark.parametrize("rows", ["t > 0", "k != 3 and (id > 2 or t == 1)"])
-@pytest.mark.filterwarnings("ignore:With so few periods")
+@allows("jackknife-overshoots")
 def test_the_estimate_extrapolates_from_the_halves_in_time(toy, rows, options):
     data = toy.query(rows).sample(frac=1, random_state=0)
     fit = rqpd("y ~ x + z | id", options, data, time="t")
@@ -94,14 +97,14 @@ def test_columns_that_a_half_cannot_identify_are_left_alone_and_named(toy):
     assert abs(table["x[0.3]"] - fit.coef["x[0.3]"]) > 1e-3
 
 
-@pytest.mark.filterwarnings("ignore:Not debiased")
+@allows("not-debiased")
 @pytest.mark.parametrize("formula", ["y ~ x | id + t", "y ~ x + D | id", "y ~ x | id"])
 def test_predictions_do_not_depend_on_the_origin_of_x(formula):
     data = simulate_panel(60, 6, zeta=0.5, rng=1).assign(D=lambda d: (d.id % 2) * (d.t > 3) * 1.0)
     found = []
-    for frame in (data, data.assign(x=data.x + 2000, D=data.D - 50)):
-        summary = rqpd(formula, OPTIONS, frame, time="t").summary(bsmethod="pairs", debias=True, R=9, rng=1)
-        found.append(summary.predict(frame.head(6), effects=False))
+    for one in (data, data.assign(x=data.x + 2000, D=data.D - 50)):
+        summary = rqpd(formula, OPTIONS, one, time="t").summary(bsmethod="pairs", debias=True, R=9, rng=1)
+        found.append(summary.predict(one.head(6), effects=False))
     np.testing.assert_allclose(*found, atol=1e-3)
 
 
@@ -115,21 +118,41 @@ def test_refusals(toy):
 
 
 @pytest.fixture
-def ragged():
+def unbalanced():
     """A treatment from period 6 on. Two short units alone make it vary within a half."""
     data = simulate_panel(100, 10, rng=1).query("not (id == 1 and t <= 2) and not (id == 2 and t >= 9)")
     return data.assign(D=((data.id <= 50) & (data.t > 5)) * 1.0)
 
 
-def test_a_correction_never_rests_on_a_few_ragged_units(ragged):
-    fit = rqpd("y ~ x + D | id", panel(taus=0.5, lambda_=0.1), ragged, time="t")
+def test_a_correction_never_rests_on_a_few_unbalanced_units(unbalanced):
+    fit = rqpd("y ~ x + D | id", panel(taus=0.5, lambda_=0.1), unbalanced, time="t")
     with pytest.warns(ModelWarning, match="Not debiased.*'D'"):
         assert debiased(fit).coefficients.loc["D[0.5]", "Value"] == fit.coef["D[0.5]"]
 
 
-def test_uncorrected_dummies_cost_no_replicates(ragged):
-    fit = rqpd("y ~ x | id + t", panel(taus=0.5, lambda_=0.5), ragged, time="t")
+def test_uncorrected_dummies_cost_no_replicates(unbalanced):
+    fit = rqpd("y ~ x | id + t", panel(taus=0.5, lambda_=0.5), unbalanced, time="t")
     with pytest.warns(ModelWarning, match="Not debiased"):
         summary = debiased(fit, bsmethod="pairs", R=20)
     assert summary.converged
     assert 0.005 < summary.draws["x[0.5]"].std(skipna=False) < 0.05
+
+
+@allows("negative-scales", "few-effective-clusters")
+def test_the_moments_need_three_rows_in_a_half_and_keep_shorter_units_whole():
+    rng = np.random.default_rng(1)
+    data = frame([4] * 400 + [10] * 1200, rng).assign(x=lambda d: 1 + np.tanh(rng.normal(size=len(d))))
+    data["y"] = data.a + data.x + (1 + data.x) * rng.normal(size=len(data))
+    options = panel("mm", [0.5, 0.84])
+    with pytest.raises(DataError, match=r"takes 6 rows.*debias='simulation'"):
+        debiased(rqpd("y ~ x | id", options, data, subset="id < 400"))
+    found = debiased(rqpd("y ~ x | id", options, data, time="t"), R=2).params.loc["x"]
+    np.testing.assert_allclose(found, [1, 2], atol=0.08)
+
+
+def test_it_is_the_remedy_for_a_lagged_response():
+    data = dynamic_panel(1000, 10, 0.5, np.random.default_rng(1))
+    with expects("lagged-response") as heard:
+        fit = rqpd("y ~ x | id", panel(taus=0.5, lambda_=0), data, time="t")
+    assert "debias='jackknife'" in str(heard["lagged-response"]) and fit.params.iat[0, 0] < 0.36
+    assert debiased(fit, R=2).params.iat[0, 0] == pytest.approx(0.5, abs=0.04)

@@ -11,6 +11,7 @@ from benchmarks.studies.dependence import autoregressive_panel
 from pyrqpd import DataError, ModelWarning, Wild, akj, panel, rqpd, simulate_panel, true_slope
 from pyrqpd.inference import residuals
 from pyrqpd.inference.schemes.weight_laws import LAWS, check_assumptions
+from tests.cautions import allows
 
 
 def bound(fit, **options):
@@ -63,7 +64,7 @@ def test_a_users_law_is_used_and_pickles(toy):
 
 
 @pytest.mark.parametrize("weights", [None, "firm.size"])
-@pytest.mark.filterwarnings("ignore::pyrqpd.ModelWarning")
+@allows("wild-short-units", "wild-dependence")
 def test_the_correction_uses_the_leverage_of_the_dummy_design(toy, weights):
     data = toy.query("k != 3")
     fit = rqpd("y ~ x + w + t + I(t + id) | id", panel(taus=0.3), data, weights=weights)

@@ -1,12 +1,12 @@
 """Where the choice of lambda adds much to the spread, the summary says so, and its remedies hold."""
 
 import numpy as np
-import pytest
 
 from benchmarks.studies.spread import simulate
 from pyrqpd import panel, rqpd
+from tests.cautions import allows
 
-pytestmark = pytest.mark.filterwarnings("ignore::pyrqpd.ModelWarning")
+pytestmark = allows("lambda-noise")
 
 
 def outcome(data, tau, lambda_, samples):
@@ -16,7 +16,7 @@ def outcome(data, tau, lambda_, samples):
         frame = simulate({"N": 150, "T": 5, "lengths": "ragged", "data": data}, np.random.default_rng(seed))
         fit = rqpd("y ~ x | id", panel(taus=tau, lambda_=lambda_), frame)
         summary = fit.summary(bsmethod="pairs", R=16, rng=seed)
-        told = any("hardly tells apart" in note for note in summary.notes)
+        told = "lambda-noise" in set(summary.diagnostics.code)
         found.append((fit.params.loc["x", tau], summary.bse.loc["x", tau], told))
     slopes, errors, told = np.transpose(found)
     return errors.mean() / slopes.std(ddof=1), told.mean()
