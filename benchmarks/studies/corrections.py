@@ -184,8 +184,8 @@ _HARD = pd.DataFrame({"design": ["rare drop", "persistent", "persistent scale", 
 _DYNAMIC = pd.MultiIndex.from_product([[6, 10, 20, 30], [0.5, 0.8]], names=["T", "slope"]).to_frame(False)
 STUDIES = [
     Study("nudges", CELLS.merge(_NUDGES, "cross"), _nudge, samples=10, draws=0, by=("term", "tau"), block=10),
-    Study("placebos", CELLS, _placebo, samples=100, draws=32, by=("tau",), block=20),
-    Study("planted", CELLS, _planted, samples=100, draws=32, by=("tau",), block=20),
+    Study("placebos", CELLS, _placebo, samples=80, draws=32, by=("tau",), block=20),
+    Study("planted", CELLS, _planted, samples=60, draws=32, by=("tau",), block=20),
     Study("hard-designs", _HARD, _hard, samples=100, draws=32, by=("tau",), block=20),
     Study("dynamic", _DYNAMIC, _dynamic, samples=100, draws=32, by=("tau",), block=20),
 ]

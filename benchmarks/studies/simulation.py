@@ -142,4 +142,4 @@ def sample(cell: Cell, draws: int, rng: np.random.Generator) -> list[Record]:
 
 
 _DESIGNS = pd.concat([designs(DESCRIBED, 24, seed=1), designs(UNDESCRIBED, 6, seed=1)], ignore_index=True)
-STUDIES = [Study("simulation", _DESIGNS, sample, samples=100, draws=40, block=20)]
+STUDIES = [Study("simulation", _DESIGNS, sample, samples=60, draws=32, block=20)]

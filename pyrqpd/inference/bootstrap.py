@@ -75,8 +75,17 @@ class Bootstrap:
 
     @property
     def usable(self) -> np.ndarray:
-        """Which replicates have an estimate."""
-        return np.asarray(np.isfinite(self.replicates.draws[:, : self.job.estimate.beta.size]).all(axis=1))
+        """Which replicates have the slopes. One may still lack the dummy of a level that it does not hold."""
+        design, beta = self.job.estimate.model.design, self.job.estimate.beta
+        is_slope = ~design.is_dummy & (np.arange(len(design.columns)) >= design.has_intercept)
+        needed = np.flatnonzero(np.tile(is_slope if is_slope.any() else ~is_slope, len(beta)))
+        return np.asarray(np.isfinite(self.replicates.draws[:, needed]).all(axis=1))
+
+    @property
+    def covariance(self) -> Floats:
+        """Of the usable draws."""
+        centred = _standardised(self.replicates.draws[self.usable])
+        return centred.T @ centred
 
     @cached_property
     @blas.on_one_thread
@@ -89,7 +98,7 @@ class Bootstrap:
         uncorrected = deviations
         if self.uncorrected_draws is not None:
             uncorrected = self.uncorrected_draws[self.usable] - estimate.beta.ravel()
-        errors = deviations.std(axis=0, ddof=1)
+        errors = np.linalg.norm(_standardised(deviations), axis=0)
         return Review(estimate, errors, resampler.groupings, self.scheme, deviations, uncorrected)
 
     def redraw(self, statistic: Statistic) -> Floats:
@@ -149,6 +158,13 @@ def bootstrap(
     if result.usable.sum() < 2:
         raise DataError(lost_replicates(result))
     return result
+
+
+def _standardised(draws: Floats) -> Floats:
+    """Deviations whose cross-product is the covariance. Each column counts the draws that it has."""
+    counts = np.isfinite(draws).sum(axis=0)
+    centred = np.nan_to_num(draws - np.nansum(draws, axis=0) / np.maximum(counts, 1))
+    return centred / np.sqrt(np.where(counts > 1, counts - 1, np.nan))
 
 
 def lost_replicates(result: Bootstrap) -> str:

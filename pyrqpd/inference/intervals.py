@@ -31,8 +31,13 @@ def pointwise(assessed: Assessment, rows: Floats, level: float, method: str) -> 
     deviations = found.replicates.draws - assessed.values
     if method == "studentized":
         deviations = deviations * found.studentizing
-    quantiles = np.quantile(deviations[found.usable] @ weights.T, shares, axis=0).T
-    quantiles[np.isnan(errors)] = np.nan
+    deviations, has_error = deviations[found.usable], np.isfinite(errors)
+    lacks_a_dummy = np.isnan(deviations) @ (weights.T != 0)
+    combined = np.where(lacks_a_dummy, np.nan, np.nan_to_num(deviations) @ weights.T)
+    has_error &= ~lacks_a_dummy.all(axis=0)
+    quantiles = np.full((len(rows), 2), np.nan)
+    if has_error.any():
+        quantiles[has_error] = np.nanquantile(combined[:, has_error], shares, axis=0).T
     return values + quantiles if method == "percentile" else values - quantiles[:, ::-1]
 
 
@@ -62,5 +67,5 @@ def _critical_values(deviations: Floats | None, cov: Floats, n_taus: int, level:
             standard = np.random.default_rng(0).standard_normal((_NORMAL_DRAWS, len(chosen))) @ root
         else:
             standard = deviations[:, chosen] / errors[chosen]
-        critical[j] = max(critical[j], np.quantile(np.abs(standard).max(axis=1), level))
+        critical[j] = max(critical[j], np.nanquantile(np.abs(standard).max(axis=1), level))
     return np.tile(critical, n_taus)

@@ -12,9 +12,9 @@ from pyrqpd.solver.wide.matrix import dense
 
 
 def reported_columns(model: Model) -> np.ndarray:
-    """By column: whether it varies within units, and is not a dummy of a period or of a wide factor."""
+    """By column: whether it varies within units, and is no dummy of a period or of a further factor."""
     design = model.design
-    reported = np.isin(np.arange(len(design.columns)), design.full_columns)
+    reported = np.isin(np.arange(len(design.columns)), design.full_columns) & ~design.is_dummy
     reported[[*range(design.has_intercept), *between_columns(model)]] = False
     for j in np.flatnonzero(reported):
         reported[j] = not _is_period_dummy(design, dense(design.X[:, j : j + 1])[:, 0])

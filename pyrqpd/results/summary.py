@@ -69,10 +69,8 @@ class Summary:
         self.call, self.rdf, self._estimate, self._recipe = call, rdf, estimate, recipe
         self.version, self.converged, self._chose_lambda = VERSION, estimate.converged, chose_lambda
         if isinstance(source, Bootstrap):
-            draws = source.replicates.draws[source.usable]
             self.converged &= source.converged and bool(source.replicates.converged.all())
-            centred = draws - draws.mean(axis=0)
-            self._values, self._cov = source.values, centred.T @ centred / (len(centred) - 1)
+            self._values, self._cov = source.values, source.covariance
         else:
             self._values, self._cov, self._formula = estimate.beta.ravel(), source.cov, source
         self._bootstrap = source if isinstance(source, Bootstrap) else None
@@ -353,12 +351,12 @@ class Summary:
     @property
     def diagnostics(self) -> pd.DataFrame:
         """A row for each caution, the fit's included: its `code`, its `terms` and its `message`."""
-        return as_frame(self._cautions)
+        return as_frame(self._all_cautions)
 
     @property
     def notes(self) -> list[str]:
         """What a reader must know beyond the table. LaTeX and HTML tables carry them all."""
-        return presentation.notes(self._assessed, self._cautions)
+        return presentation.notes(self._assessed, self._all_cautions)
 
     @cached_property
     def _assessed(self) -> Assessment:
@@ -374,7 +372,7 @@ class Summary:
         return collection.of_summary(self._assessed, self._bias_check, self.rdf)
 
     @cached_property
-    def _cautions(self) -> list[Caution]:
+    def _all_cautions(self) -> list[Caution]:
         return [*collection.of_fit(self._estimate), *self._own_cautions]
 
     @property
@@ -387,7 +385,7 @@ class Summary:
     def __repr__(self) -> str:
         table = self._table(self._values, self._assessed.errors, self._names)
         if self._mirrors_r:
-            return presentation.text_of_r(self.call, self._assessed, table, self._cautions)
+            return presentation.text_of_r(self.call, self._assessed, table, self._all_cautions)
         return presentation.full_text(self.call, self._assessed, self._recipe, table, self.notes)
 
     def _repr_html_(self) -> str:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-VERSION = 1
+VERSION = 2
 T = TypeVar("T")
 Fields = dict[str, Any]
 _PLAIN = {str, int, float, bool, type(None)}

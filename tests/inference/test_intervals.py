@@ -38,7 +38,7 @@ def test_the_plot_draws_the_uniform_band(data):
     (ax,) = summary.plot("x", uniform=True)
     assert (
         ax.collections[0].get_paths()[0].vertices[:, 1].max()
-        == summary.conf_int(uniform=True).upper["x[0.88]"]
+        == summary.conf_int(uniform=True).upper.filter(like="x[").max()
     )
     assert "95% uniform band" in ax.get_legend_handles_labels()[1]
     pyplot.close("all")

@@ -23,15 +23,17 @@ from pyrqpd.estimators.separate import separately, shares_effects
 from pyrqpd.inference.corrections import adequacy
 from pyrqpd.inference.corrections.base import Bias, Correction, Finished
 from pyrqpd.inference.corrections.dgp.process import Panel, Process, fit_process, row_weights
+from pyrqpd.inference.reported import reported_columns
 from pyrqpd.inference.schemes import Scheme
 from pyrqpd.solver.problem import Floats
 from pyrqpd.system import memory, saved
 
 #: With so many panels, the simulation's noise is under a tenth of a standard error.
 _PANELS = 128
-#: The errors' law is matched on so many simulated rows, and on at least eight panels.
-_FITTING_ROWS = 30_000
-_FITTING_PANELS = 8
+#: The errors' law is matched on so many panels or, if that is more than `_PIECE_SIZE`, on at least the
+#: second.
+_FITTING_PANELS = 32
+_FEWEST_FITTING_PANELS = 8
 #: Panels times rows that are held at once.
 _PIECE_SIZE = 400_000
 #: The fewest rows that show how the scale moves within a unit.
@@ -99,10 +101,11 @@ class Simulation(Correction):
 
     def finish(self, recorded: Floats) -> Finished:
         uncorrected, of_estimate, of_truth = np.split(recorded, 3, axis=1)
-        usable = np.isfinite(recorded).all(axis=1)
-        if usable.sum() < 2:
-            return Finished(uncorrected)
         of_bias = of_estimate - of_truth
+        reported = np.tile(reported_columns(self.estimate.model), len(self.bias))
+        usable = np.isfinite(np.hstack([uncorrected[:, reported], of_bias])).all(axis=1)
+        if usable.sum() < 2:
+            return Finished(uncorrected - self.bias.ravel() - of_bias)
         # What the fit shows beyond the simulated fits, and how that varies over the replicates.
         misfit = self.estimate.beta - self.estimates.mean(axis=0)
         draws = (uncorrected - of_estimate)[usable].reshape(-1, *misfit.shape)
@@ -152,15 +155,14 @@ def by_simulation(estimate: Estimate, count: int) -> Simulation:
             f"{lags[0]} holds earlier values of the response. {REMEDY.format(y=design.response)}"
         )
     n = len(design.y)
+    fitting_rows = max(min(_FITTING_PANELS * n, _PIECE_SIZE), _FEWEST_FITTING_PANELS * n)
     memory.require(
-        memory_needed(model, _FITTING_PANELS), f"debias='simulation' on {n:,} rows", "Use fewer rows."
+        memory_needed(model, fitting_rows // n), f"debias='simulation' on {n:,} rows", "Use fewer rows."
     )
     if shares_effects(model):
         estimate = fit_model(separately(model))
     solves = count * Simulation.solves + _PANELS
-    return simulate(
-        estimate, for_solves(estimate.model, solves), _PANELS, max(_FITTING_ROWS, _FITTING_PANELS * n)
-    )
+    return simulate(estimate, for_solves(estimate.model, solves), _PANELS, fitting_rows)
 
 
 def simulate(estimate: Estimate, settled: Model, n_panels: int, fitting_rows: int) -> Simulation:

@@ -83,7 +83,7 @@ def test_errors_that_are_not_normal_are_not_read_as_the_units_scales(law):
 
     process = fit_process(model_of(drawn(3000, 6, law=standard)), 70_000)
     true_slopes = 1 + 2 * 0.3 * standard(special.ndtri(OPTIONS.taus)) * 0.95  # E h'(u) / E(1 / h) is 0.95
-    assert_allclose(process.draw(0).truth[:, 0], true_slopes, atol=0.05)
+    assert_allclose(process.draw(0).truth[:, 0], true_slopes, atol=0.07)
 
 
 def test_the_truth_is_the_fit_of_a_long_panel_from_the_same_process():

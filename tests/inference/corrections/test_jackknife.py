@@ -145,8 +145,8 @@ def test_the_moments_need_three_rows_in_a_half_and_keep_shorter_units_whole():
     data["y"] = data.a + data.x + (1 + data.x) * rng.normal(size=len(data))
     options = panel("mm", [0.5, 0.84])
     with pytest.raises(DataError, match=r"takes 6 rows.*debias='simulation'"):
-        debiased(rqpd("y ~ x | id", options, data, subset="id < 400"))
-    found = debiased(rqpd("y ~ x | id", options, data, time="t"), R=2).params.loc["x"]
+        debiased(rqpd("y ~ x | id", options, data, subset="id < 400"), bsmethod="pairs")
+    found = debiased(rqpd("y ~ x | id", options, data, time="t"), bsmethod="pairs", R=2).params.loc["x"]
     np.testing.assert_allclose(found, [1, 2], atol=0.08)
 
 

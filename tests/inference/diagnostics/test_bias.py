@@ -1,5 +1,7 @@
 """The cautions of bias name its cause, their remedies work, and sound models stay quiet."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -9,7 +11,8 @@ from rcompat import RRandom
 from tests.cautions import allows, expects
 from tests.panels import frame
 
-pytestmark = pytest.mark.filterwarnings(rf"error:.*\[({'|'.join(BIAS_CODES)})\]$")
+ANY_BIAS = rf".*\[({'|'.join(BIAS_CODES)})\]$"
+pytestmark = pytest.mark.filterwarnings(f"error:{ANY_BIAS}")
 DECILES = [0.1, 0.5, 0.9]
 
 
@@ -58,20 +61,12 @@ def test_shared_effects_in_a_long_panel(method):
 @pytest.mark.parametrize("formula", ["y ~ x | id", "y ~ 1 | id | x ~ z"])
 def test_the_penalty_also_with_instruments(formula):
     rng = np.random.default_rng(1)
-    data = frame([5] * 500, rng).assign(z=lambda d: d.a + rng.normal(size=len(d)))
-    data = data.assign(x=data.z + rng.normal(size=2500)).eval("y = x + 2 * a") + [
-        0,
-        0,
-        0,
-        1,
-        0,
-        0,
-    ] * rng.normal(size=(2500, 1))
+    data, (z, v, u) = frame([5] * 1000, rng), rng.normal(size=(3, 5000))
+    data = data.assign(z=data.a + z, x=data.a + z + v).eval("y = x + 2 * a + @u")
     with expects("penalty-bias"):
-        assert summary(rqpd(formula, panel(taus=0.5), data), R=12).params.loc["x", 0.5] > 1.05
-    assert summary(rqpd(formula, panel(taus=0.5, lambda_=0), data), R=12).params.iat[0, 0] == pytest.approx(
-        1, abs=0.05
-    )
+        assert summary(rqpd(formula, panel(taus=0.5), data), R=12).params.loc["x", 0.5] > 1.08
+    remedied = summary(rqpd(formula, panel(taus=0.5, lambda_=0), data), R=12)
+    assert abs(remedied.params.iat[0, 0] - 1) < 3 * remedied.bse.iat[0, 0] < 0.1
 
 
 def test_short_units_with_instruments():
@@ -98,13 +93,14 @@ def test_period_dummies_alone_never_raise_it(formula, time):
     assert found.diagnostics.empty and (found.bias["bias"].abs() > 3 * found.bse[0.9].to_numpy()).any()
 
 
-@allows(*BIAS_CODES)
 @pytest.mark.parametrize("joint", [True, False])
 def test_persistent_errors_without_bias_are_seldom_flagged(joint):
     options, flagged = panel(taus=DECILES, lambda_=0, joint=joint, tau_intercepts=True), 0
     for seed in range(15):
         fit = rqpd("y ~ x | id", options, hard_design("persistent", np.random.default_rng(seed))[0], time="t")
-        flagged += summary(fit, R=16).diagnostics.code.isin(BIAS_CODES).any()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ANY_BIAS)
+            flagged += summary(fit, R=16).diagnostics.code.isin(BIAS_CODES).any()
     assert flagged <= 3
 
 
@@ -130,10 +126,9 @@ def test_a_skipped_check_says_so_and_the_check_takes_nothing_from_a_stream(monke
     assert skipped.draws.equals(checked.draws) and (streams[0].state == streams[1].state).all()
 
 
-@allows("short-units")
 def test_a_large_panel_is_checked_on_a_sample_of_its_units(monkeypatch):
     monkeypatch.setattr("pyrqpd.inference.diagnostics.bias._THINNED_ROWS", 4000)
     fit = rqpd("y ~ x | id", panel(taus=0.9, lambda_=0), simulate_panel(3000, 5, zeta=0.5, rng=1))
-    found = fit.summary("kernel")
-    assert "short-units" in set(found.diagnostics.code)
+    with expects("short-units"):
+        found = fit.summary("kernel")
     assert found.bias.iat[0, 0] == pytest.approx(fit.params.iat[0, 0] - true_slope(0.9, zeta=0.5), rel=0.4)

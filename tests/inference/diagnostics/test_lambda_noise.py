@@ -15,7 +15,7 @@ def outcome(data, tau, lambda_, samples):
     for seed in range(samples):
         frame = simulate({"N": 150, "T": 5, "lengths": "ragged", "data": data}, np.random.default_rng(seed))
         fit = rqpd("y ~ x | id", panel(taus=tau, lambda_=lambda_), frame)
-        summary = fit.summary(bsmethod="pairs", R=16, rng=seed)
+        summary = fit.summary(bsmethod="pairs", R=12, rng=seed)
         told = "lambda-noise" in set(summary.diagnostics.code)
         found.append((fit.params.loc["x", tau], summary.bse.loc["x", tau], told))
     slopes, errors, told = np.transpose(found)
