@@ -61,7 +61,7 @@ class Bootstrap:
     #: The draws of the coefficients before the correction, where it records them.
     uncorrected_draws: Floats | None = None
     #: Those that arose during the run.
-    cautions: tuple[Caution, ...] = ()
+    run_cautions: tuple[Caution, ...] = ()
 
     @property
     def correction(self) -> Correction:

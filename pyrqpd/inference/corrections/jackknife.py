@@ -77,11 +77,11 @@ class _Half:
     #: The model on the columns that get corrected, which every resample of the half must determine.
     needed: Model
 
-    def fit(self, sample: Sample) -> tuple[_Biased, NDArray[np.bool_]]:
+    def fit(self, sample: Sample, guess: Floats | None) -> tuple[_Biased, NDArray[np.bool_]]:
         """The estimator's biased parts on this half's columns, and whether each fit converged."""
         by_row = None if sample.row_weights is None else sample.row_weights.take(self.rows, axis=-1)
         part = replace(sample, y=sample.y.take(self.rows, axis=-1), row_weights=by_row)
-        found = self.model.solve(part)
+        found = self.model.solve(part, None if guess is None else guess[:, self.columns])
         biased = _Biased.of(found)
         biased.slopes[~identification.determines(self.needed, part)] = np.nan
         return biased, found.converged
@@ -104,6 +104,8 @@ class Jackknife(Correction):
     overshoots: bool
     #: Where some column is left as it is: the means of the columns. The intercept then keeps the fit at them.
     centre: Floats | None = None
+    #: The fit's slopes, near which each half's lie.
+    guess: Floats | None = None
     solves = 4
     title, notes = "jackknife", ("Estimates are debiased by the half-panel jackknife.",)
 
@@ -117,7 +119,7 @@ class Jackknife(Correction):
         whole, converged = _Biased.of(found), found.converged
         slopes, quantiles = np.zeros_like(whole.slopes), np.zeros_like(whole.quantiles)
         for half in self.halves:
-            biased, has_converged = half.fit(sample)
+            biased, has_converged = half.fit(sample, self.guess)
             slopes[..., half.columns] += biased.slopes
             quantiles += biased.quantiles
             converged = converged & has_converged
@@ -190,7 +192,9 @@ def jackknife(estimate: Estimate, count: int) -> Jackknife:
     is_partial = design.has_intercept and not corrected.all()
     weights = np.ones(len(design.y)) if design.weights is None else design.weights
     centre = weights @ design.X / weights.sum() if is_partial else None
-    return Jackknife(tuple(halves), float(kept / (1 - kept)), corrected, _overshoots(model, lengths), centre)
+    return Jackknife(
+        tuple(halves), float(kept / (1 - kept)), corrected, _overshoots(model, lengths), centre, estimate.beta
+    )
 
 
 def _too_short(design: Design, needed: int) -> str:

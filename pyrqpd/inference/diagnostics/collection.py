@@ -35,7 +35,7 @@ def of_bootstrap(found: Bootstrap) -> list[Caution]:
     return [
         *_of_replicates(found),
         *found.correction.cautions(estimate, found.converged),
-        *found.cautions,
+        *found.run_cautions,
         *found.scheme.cautions(estimate, found.job.resampler, exact_residuals(estimate)),
         *standard_errors.cautions(found.review),
     ]

@@ -62,7 +62,7 @@ def test_shared_effects_in_a_long_panel(method):
 def test_the_penalty_also_with_instruments(formula):
     rng = np.random.default_rng(1)
     data, (z, v, u) = frame([5] * 1000, rng), rng.normal(size=(3, 5000))
-    data = data.assign(z=data.a + z, x=data.a + z + v).eval("y = x + 2 * a + @u")
+    data = data.assign(z=data.a + z, x=data.a + z + v, y=3 * data.a + z + v + u)
     with expects("penalty-bias"):
         assert summary(rqpd(formula, panel(taus=0.5), data), R=12).params.loc["x", 0.5] > 1.08
     remedied = summary(rqpd(formula, panel(taus=0.5, lambda_=0), data), R=12)
@@ -72,7 +72,7 @@ def test_the_penalty_also_with_instruments(formula):
 def test_short_units_with_instruments():
     rng = np.random.default_rng(1)
     data, (z, v), u = frame([4] * 800, rng), rng.uniform(0, 2, (2, 3200)), rng.normal(size=3200)
-    data = data.assign(z=z, x=z + v / 4 + (u > 0) / 4).eval("y = a + x + (1 + x) * @u")
+    data = data.assign(z=z, x=z + v / 4 + (u > 0) / 4, y=lambda d: d.a + d.x + (1 + d.x) * u)
     with expects("short-units"):
         summary(rqpd("y ~ 1 | id | x ~ z", panel(taus=0.95, lambda_=0), data), R=12)
 
