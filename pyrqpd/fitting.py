@@ -16,7 +16,7 @@ from pyrqpd.data.parts import has_instruments
 from pyrqpd.estimators import ESTIMATORS, cross_validation, identification
 from pyrqpd.estimators.base import Model
 from pyrqpd.estimators.estimate import fit_model
-from pyrqpd.estimators.instrumented import Instrumented
+from pyrqpd.estimators.instrumented import WITH_INSTRUMENTS
 from pyrqpd.inference.diagnostics import collection
 from pyrqpd.options import Panel
 from pyrqpd.results.fit import Fit
@@ -54,8 +54,9 @@ def rqpd(
     ----------
     formula
         In R's syntax: ``"y ~ x | id"``, or ``"y ~ x | id | z"`` for ``method="cre"``. A second factor, as
-        in ``"y ~ x | id + year"``, adds unpenalized dummies. In ``"y ~ x | id | d ~ z"``, z instruments d. As
-        in R, a formula is code.
+        in ``"y ~ x | id + year"``, adds unpenalized dummies. In ``"y ~ x | id | d ~ z"``, z instruments d.
+        ``"pooled"`` and ``"mm"`` need no id, as in ``"y ~ x"`` or ``"y ~ x | d ~ z"``; the rows are then
+        independent. As in R, a formula is code.
     panel
         The model's options, from `panel`.
     data
@@ -78,7 +79,8 @@ def rqpd(
         Seeds the folds of ``lambda_="cv"``; None gives the same folds in every call. Nothing else in a
         fit is random.
     iv_grid
-        The values to try for the coefficient of d. By default a grid is found and refined.
+        The values to try for the coefficient of d. By default a search finds them. Replicates are
+        always searched, so that the grid's edges and steps do not narrow their spread.
 
     Examples
     --------
@@ -166,15 +168,17 @@ def _build(
     if panel.lambda_ not in (0, _DEFAULT_PANEL.lambda_):
         estimator.traits.require("lambda")
     alone = replace(panel, joint=False) if has_instruments(formula) else panel
-    design, recipe = prepare(formula, data, scope=scope, **estimator.reading(alone), **reading)
+    reading = reading | estimator.reading(alone) | {"allow_no_id": "no id" in estimator.traits.supports}
+    design, recipe = prepare(formula, data, scope=scope, **reading)
     if design.endogenous is not None:
         estimator.traits.require("instruments")
         panel = alone
     numeric = replace(panel, lambda_=design.mean_weight) if panel.lambda_ == "cv" else panel
     model = estimator.of(design, numeric, limits, backend)
     check_fit(model.problems, backend, limits)
+    model = identification.without_absorbed(model)
     identification.check(model)
-    return model, recipe
+    return model, recipe.without(model.design.absorbed)
 
 
 def _instrumented(model: Model, grid: ArrayLike | None) -> Model:
@@ -186,7 +190,9 @@ def _instrumented(model: Model, grid: ArrayLike | None) -> Model:
     values = None if grid is None else np.unique(options.check_numbers("iv_grid", grid))
     if values is not None and not 3 <= len(values) <= _MOST_TRIALS:
         raise ValueError(f"iv_grid needs 3 to {_MOST_TRIALS:,} different values; got {len(values):,}.")
-    model = Instrumented(model.design, model.panel, model.control, model.backend, values)
+    model = WITH_INSTRUMENTS[model.panel.method](
+        model.design, model.panel, model.control, model.backend, values
+    )
     identification.check(model)
     return model
 

@@ -1,14 +1,21 @@
-"""Canay's two steps: effects from least squares, then a pooled quantile regression of what they leave."""
+"""Canay's two steps: effects from least squares, then a pooled quantile regression of what they leave.
+
+References
+----------
+Method (2.3). Canay (2011), Econometrics Journal 14.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pyrqpd.estimators.base import Model
 from pyrqpd.estimators.samples import Coefficients, Sample
 from pyrqpd.estimators.traits import Effects, Traits
+from pyrqpd.options import Panel
 from pyrqpd.solver.absorption import Absorber, least_squares
 from pyrqpd.solver.problem import Floats
 from pyrqpd.system import blas, saved
@@ -27,6 +34,15 @@ class Canay(Model):
         ),
     )
 
+    @staticmethod
+    def reading(panel: Panel) -> dict[str, Any]:
+        # A unit's only row would lie on the least-squares line, and draw every quantile towards it.
+        return {"drop_singletons": True}
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        return ("singletons dropped",) if self.design.n_singletons else ()
+
     @blas.on_one_thread
     def solve(self, sample: Sample, guess: Floats | None = None) -> Coefficients:
         effects = np.array([self._effects(y, weights) for y, weights in sample.members(self.design)])
@@ -34,6 +50,7 @@ class Canay(Model):
         return replace(super().solve(replace(sample, y=net), guess), alpha=effects[:, None])
 
     def _effects(self, y: Floats, weights: Floats) -> Floats:
+        """The within estimate's effects, with a mean of zero over the rows."""
         X, absorber = self.design.X[:, 1:], Absorber(self.design.starts, (), weights)
         slopes = least_squares(absorber.residuals(X.T), weights)(absorber.residuals(y[None])[0])
         rest = y - X @ slopes

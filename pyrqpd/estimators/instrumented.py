@@ -1,7 +1,13 @@
-"""Instrumental variables by Chernozhukov and Hansen's inverse quantile regression, with unit effects.
+"""Instrumental variables by inverse quantile regression: Method (3.1) and (3.2).
 
-For a trial coefficient a of the endogenous column d, y - a d is fitted on the other columns, the effects and
-the instruments. The estimate is the a at which the instruments explain least.
+For a trial coefficient a of the endogenous column d, y - a d is fitted on the other columns, any effects and
+the instruments. The estimate is the a at which the instruments explain least. The other coefficients are
+then those of y - a d without the instruments, so they do not depend on how the instruments are coded.
+
+References
+----------
+Chernozhukov and Hansen (2008), Journal of Econometrics 142. With fixed effects: Harding and Lamarche (2009),
+Economics Letters 104, and Galvao (2011), Journal of Econometrics 164.
 """
 
 from __future__ import annotations
@@ -9,58 +15,70 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import special
 
 from pyrqpd.cautions import Caution
+from pyrqpd.data.design import Design
 from pyrqpd.errors import DataError
 from pyrqpd.estimators import identification
+from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.estimate import fitted_values
+from pyrqpd.estimators.first_stage import FirstStage, first_stage
+from pyrqpd.estimators.inverse_search import Search
 from pyrqpd.estimators.penalized import PenalizedEffects
+from pyrqpd.estimators.pooled import Pooled
 from pyrqpd.estimators.samples import Coefficients, Sample
 from pyrqpd.estimators.traits import Effects, Traits
-from pyrqpd.solver.absorption import Absorber, least_squares
-from pyrqpd.solver.problem import Floats
+from pyrqpd.solver.problem import Floats, Ints
 from pyrqpd.system import blas, saved
 
-#: A round of the search tries so many values. The first spans this many standard errors on each side.
-_POINTS, _SPAN = 7, 6.0
-#: The search narrows until its span is below this many standard errors, in at most so many rounds.
-_FINE, _ROUNDS = 1.0, 12
-_WEAK = 10.0
+#: Staiger and Stock's (1997) rule of thumb for the first-stage F.
+_WEAK_F = 10.0
+#: Rounding to a grid with steps of this many standard errors adds 15% to the estimate's spread.
+_COARSE_STEP = 2.0
+#: A search takes about ten rounds. One that has not ended after so many has not converged.
+_MOST_ROUNDS = 100
+#: The linear programs of a typical search.
+_SOLVES = 10
 #: Trial values times rows that are solved together.
 _PIECE_SIZE = 2_000_000
+_ADVICE = {
+    "wild": "Use se='kernel' or bsmethod='pairs', or fit.iv_search.conf_int().",
+    **dict.fromkeys(["simulation", "jackknife"], "It takes the regressors as exogenous."),
+    "compare_with_r": "R's rqpd has no instruments.",
+}
 
 
-class FirstStage(NamedTuple):
-    """Two-stage least squares within units, with errors clustered by unit."""
+class Start(NamedTuple):
+    """Where the searches at one tau begin. It comes from quantile regressions, which outliers do not move."""
 
-    slope: float
+    value: float
+    #: A rough standard error of d's coefficient.
     error: float
-    #: The F statistic of the instruments.
-    strength: float
-    #: Its product with the instruments' coefficients has their Wald statistic, up to a factor, as its square.
-    metric: Floats
+    #: The trial's coefficients at that value, as one row.
+    guess: Floats
 
 
-@saved.kind("instrumented")
+class Minima(NamedTuple):
+    """By member: what the search at one tau found."""
+
+    values: Floats
+    is_enclosed: NDArray[np.bool_]
+    converged: NDArray[np.bool_]
+
+
 @dataclass(frozen=True, eq=False)
-class Instrumented(PenalizedEffects):
-    """``y ~ x | id | d ~ z``. Each quantile is fitted alone."""
+class InverseQuantiles(Model):
+    """What instruments add to an estimator. Each quantile is fitted alone."""
 
     #: The user's trial values, in rising order.
     grid: Floats | None = None
-    traits = Traits(
-        "a model with instruments",
-        Effects.QUANTILE,
-        supports={"wxy", "pairs", "lambda", "plot_effects", "observed"},
-        advice={
-            **dict.fromkeys(["wild", "kernel"], "Use bsmethod='pairs', or fit.iv_search.conf_int()."),
-            **dict.fromkeys(["simulation", "jackknife"], "It takes the regressors as exogenous."),
-            "compare_with_r": "R's rqpd has no instruments.",
-        },
-        solves=3 * _POINTS,
-    )
+    #: The estimator for exogenous columns.
+    exogenous: ClassVar[type[Model]]
 
     @property
     def endogenous(self) -> int:
@@ -68,8 +86,9 @@ class Instrumented(PenalizedEffects):
         return self.design.columns.index(str(self.design.endogenous))
 
     @property
-    def title(self) -> str:
-        return "Instrumented"
+    def n_instruments(self) -> int:
+        """The number of the instruments' columns."""
+        return len(self.design.instrument_names)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -77,143 +96,243 @@ class Instrumented(PenalizedEffects):
 
     @property
     def identity(self) -> tuple[object, ...]:
-        return self.endogenous, self.grid
+        return self.endogenous, self.grid, "refitted without the instruments"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Instrumented, (self.design, self.panel, self.control, self.backend, self.grid)
+        return type(self), (self.design, self.panel, self.control, self.backend, self.grid)
+
+    def exogenous_design(self, *, with_d: bool, with_instruments: bool) -> Design:
+        """The other columns, with d in its place and the instruments at the end, if asked."""
+        design = replace(self.design, instruments=None, instrument_names=(), endogenous=None)
+        if not with_d:
+            design = design.with_columns(np.delete(np.arange(len(design.columns)), self.endogenous))
+        if with_instruments:
+            Z = np.asarray(self.design.instruments)
+            if self.has_effects:  # without an intercept, a penalty would let their origin matter
+                Z = Z - np.average(Z, axis=0, weights=design.weights)
+            X = np.asfortranarray(np.column_stack([design.X, Z]))
+            design = replace(design, X=X, columns=design.columns + self.design.instrument_names)
+        return design
+
+    def _by_tau(self, *, with_d: bool, with_instruments: bool) -> list[Model]:
+        design = self.exogenous_design(with_d=with_d, with_instruments=with_instruments)
+        panels = (replace(self.panel, taus=(tau,), tauw=(1.0,)) for tau in self.panel.taus)
+        return [self.exogenous(design, panel, self.control, self.backend) for panel in panels]
 
     @cached_property
-    def trials(self) -> list[PenalizedEffects]:
-        """For each tau, the model of a trial: the instruments come last, in place of d."""
-        design, j = self.design, self.endogenous
-        assert design.instruments is not None
-        X = np.asfortranarray(np.column_stack([np.delete(design.X, j, axis=1), design.instruments]))
-        names = design.columns[:j] + design.columns[j + 1 :] + design.instrument_names
-        design = replace(design, X=X, columns=names, instruments=None, instrument_names=(), endogenous=None)
-        panels = (replace(self.panel, taus=(tau,), tauw=(1.0,)) for tau in self.panel.taus)
-        return [PenalizedEffects(design, panel, self.control, self.backend) for panel in panels]
+    def trials(self) -> list[Model]:
+        """For each tau, the model of a trial value: the instruments take the place of d."""
+        return self._by_tau(with_d=False, with_instruments=True)
 
     @cached_property
     def first_stage(self) -> FirstStage:
-        """It places and scales the search."""
-        design, trial, m = self.design, self.trials[0], len(self.design.instrument_names)
-        weights = np.ones(len(design.y)) if design.weights is None else design.weights
-        absorber, absorbed = (
-            Absorber(design.starts, (), weights),
-            list(identification.absorbed_columns(trial)),
-        )
-        X = absorber.residuals(np.delete(trial.design.X[:, :-m], absorbed, axis=1).T)
-        rest = absorber.residuals(
-            np.vstack([design.y, design.X[:, self.endogenous], trial.design.X[:, -m:].T])
-        )
-        slopes = least_squares(X, weights)
-        y, d, *Z = (column - slopes(column) @ X for column in rest)
-        metric = np.linalg.cholesky(np.array(Z) * weights @ np.array(Z).T)
-        white = np.linalg.solve(metric, Z)
-        first = white @ (d * weights)
-        slope = first @ (white @ (y * weights)) / (first @ first)
+        """It weighs the instruments against each other, and tells how strong they are."""
+        return first_stage(self.trials[0], self.design.X[:, self.endogenous], self.n_instruments)
 
-        def variance(residuals: Floats) -> Floats:
-            scores = np.add.reduceat(white * residuals * weights, design.starts[:-1], axis=1)
-            return scores @ scores.T
-
-        error = np.sqrt(first @ variance(y - slope * d) @ first) / (first @ first)
-        noise = variance(d - first @ white) + 1e-24 * (first @ first) * np.eye(m)
-        strength = first @ np.linalg.solve(noise, first) / m
-        return FirstStage(float(slope), float(max(error, 1e-9 * abs(slope), 1e-150)), float(strength), metric)
+    @cached_property
+    @blas.on_one_thread
+    def starts(self) -> list[Start]:
+        """For each tau: one Newton step from the estimate that takes d as exogenous."""
+        data, pi, starts = Sample(self.design.y[None, None]), self.first_stage.slopes, []
+        concentration = max(float(pi @ pi), 1e-100)
+        for trial, naive in zip(self.trials, self._by_tau(with_d=True, with_instruments=False), strict=True):
+            found = naive.solve(data)
+            value = found.beta[0, 0, self.endogenous]
+            residuals = self.design.y - fitted_values(self.design, found.beta[0], found.alpha[0])[0]
+            error = _noise_of_quantile(residuals, naive.panel.taus[0]) / np.sqrt(concentration)
+            value += pi @ self._gamma(self.tried(trial, data, np.array([value])))[0] / concentration
+            guess = self.tried(trial, data, np.array([value])).beta[0]
+            starts.append(Start(float(value), float(max(error, 1e-9 * abs(value), 1e-100)), guess))
+        return starts
 
     def check(self) -> None:
         super().check()
         trial, names = self.trials[0], (str(self.design.endogenous), *self.design.instrument_names)
+        identification.check_size(trial)
         identification.check_not_collinear(trial)
+        if not self.has_effects:
+            return
         between = [
             one.design.columns[j] for one in (self, trial) for j in identification.between_columns(one)
         ]
         if lost := [name for name in names if name in between]:
             raise DataError(
                 f"The endogenous column and its instruments must vary within units, and the effects absorb "
-                f"{identification.listed(lost)}. Choose others."
+                f"{identification.listed(lost)}. Choose others, or use method='pooled'."
             )
 
     def cautions(self, extra: dict[str, Floats]) -> Iterator[Caution]:
         yield from super().cautions(extra)
-        if (strength := self.first_stage.strength) < _WEAK:
+        yield from self._weak_instruments()
+        taus, terms = np.array(self.panel.taus), (str(self.design.endogenous),)
+        if at_edge := taus[extra["at_edge"] > 0].tolist():
+            text = "the search's minimum lies at the edge of its grid. Widen iv_grid, or leave it out."
+            if self.grid is None:
+                text = (
+                    "the instruments' coefficients do not change sign, however far the search goes, so they "
+                    "do not identify that quantile. Report fit.iv_search.conf_int(), or use stronger ones."
+                )
+            yield Caution("grid-edge", f"At tau={at_edge}, {text}", terms)
+        if coarse := taus[extra.get("is_coarse", 0 * taus) > 0].tolist():
             yield Caution(
-                "weak-instruments",
-                f"The instruments are weak: their first-stage F is {strength:.1f}. The estimate and its "
-                "standard error are unreliable; report fit.iv_search.conf_int(), which holds regardless.",
+                "coarse-grid",
+                f"At tau={coarse}, the steps of iv_grid are several standard errors wide, so the estimate is "
+                "rounded by more than its standard error allows for. Refine iv_grid, or leave it out.",
+                terms,
             )
-        if (edge := np.array(self.panel.taus)[extra["at_edge"] > 0]).size:
-            remedy = (
-                "The instruments may be irrelevant" if self.grid is None else "Widen iv_grid, or leave it out"
+
+    def _weak_instruments(self) -> Iterator[Caution]:
+        stage, remedy = self.first_stage, "report fit.iv_search.conf_int(), which holds regardless"
+        if np.isnan(stage.clustered_f):
+            cause = "The instruments vary in too few units for their strength to be measured"
+            remedy = "use fewer instruments, or ones that vary in more units"
+        elif stage.clustered_f < _WEAK_F:
+            cause = f"The instruments are weak: their first-stage F is {stage.clustered_f:.1f}"
+        elif stage.classical_f < _WEAK_F:  # few units can give a large clustered F by chance
+            cause = (
+                f"The instruments are weak: without clusters their first-stage F is {stage.classical_f:.1f}"
             )
-            yield Caution(
-                "grid-edge",
-                f"At tau={edge.tolist()}, the search's minimum lies at the edge of its grid. {remedy}.",
-            )
+        else:
+            return
+        text = f"{cause}. The estimate and its standard error are unreliable; {remedy}."
+        yield Caution("weak-instruments", text, (str(self.design.endogenous),))
 
     @blas.on_one_thread
     def solve(self, sample: Sample, guess: Floats | None = None) -> Coefficients:
         count = max(len(sample.y), 1 if sample.unit_weights is None else len(sample.unit_weights))
-        found = [[self._search(trial, _member(sample, i)) for trial in self.trials] for i in range(count)]
-        beta, alpha, iterations, converged, at_edge = (
-            np.array([[one[k] for one in member] for member in found]) for k in range(5)
-        )
         # A resample in which the instruments do not vary has no estimate.
-        is_identified = identification.determines(self.trials[0], sample)
+        is_identified = np.broadcast_to(
+            ~identification.lost_columns(self.trials[0], sample).all(axis=1), count
+        )
+        # A resample is searched without the grid, whose edges and steps would distort the draws' spread.
+        is_on_grid = self.grid is not None and sample.unit_weights is None
+        search = self._search_grid if is_on_grid else self._search
+        minima = [search(k, sample, is_identified) for k in range(len(self.panel.taus))]
+        refits = [
+            self.tried(model, sample, minimum.values, start.guess[:, : -self.n_instruments])
+            for model, minimum, start in zip(self._without_d, minima, self.starts, strict=True)
+        ]
+        values = np.column_stack([minimum.values for minimum in minima])
+        others = np.concatenate([refit.beta for refit in refits], axis=1)
+        beta = np.insert(others, self.endogenous, values, axis=2)
         beta[~is_identified] = np.nan
-        converged = converged.all(axis=1) | ~is_identified
-        return Coefficients(beta, alpha, iterations.max(axis=1), converged, {"at_edge": at_edge})
+        flags = [minimum.converged for minimum in minima] + [refit.converged for refit in refits]
+        converged = np.all(flags, axis=0) | ~is_identified
+        extra: dict[str, Any] = {"at_edge": np.column_stack([~minimum.is_enclosed for minimum in minima])}
+        if is_on_grid:
+            steps = np.interp(values, self.grid, np.gradient(self.grid))  # type: ignore[arg-type]
+            is_coarse = steps > _COARSE_STEP * np.array([start.error for start in self.starts])
+            extra["is_coarse"] = is_coarse & ~extra["at_edge"]
+        alpha = np.concatenate([refit.alpha for refit in refits], axis=1)
+        return Coefficients(beta, alpha, np.max([r.iterations for r in refits], axis=0), converged, extra)
 
-    def tried(self, trial: PenalizedEffects, member: Sample, values: Floats) -> Coefficients:
-        """The fits at trial values, as one batch where memory allows."""
-        d, step = self.design.X[:, self.endogenous], max(_POINTS, _PIECE_SIZE // len(self.design.y))
-        pieces = (values[first : first + step, None, None] for first in range(0, len(values), step))
-        parts = [trial.solve(replace(member, y=member.y - piece * d)) for piece in pieces]
-        names = "beta", "alpha", "iterations", "converged"
-        return Coefficients(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})  # type: ignore[arg-type]
-
-    def _search(self, trial: PenalizedEffects, member: Sample) -> tuple[Floats, Floats, int, bool, bool]:
-        """Move and widen the grid while the best value is at its edge; else narrow it around that value."""
-        stage, m = self.first_stage, len(self.design.instrument_names)
-        centre, span, converged = stage.slope, _SPAN * stage.error, True
-        for _ in range(_ROUNDS if self.grid is None else 1):
-            values = centre + span * np.linspace(-1, 1, _POINTS) if self.grid is None else self.grid
-            found = self.tried(trial, member, values)
-            distances, converged = (
-                found.beta[:, 0, -m:] @ stage.metric,
-                converged and bool(found.converged.all()),
+    def tried(
+        self,
+        model: Model,
+        sample: Sample,
+        values: Floats,
+        guess: Floats | None = None,
+        members: Ints | None = None,
+    ) -> Coefficients:
+        """The fits of y - value * d. Each value goes with one of `members`; by default, with each in turn."""
+        d, step = self.design.X[:, self.endogenous], max(3, _PIECE_SIZE // len(self.design.y))
+        members, parts = np.arange(len(values)) if members is None else members, []
+        for first in range(0, len(values), step):
+            piece = _chosen(sample, members[first : first + step])
+            parts.append(
+                model.solve(replace(piece, y=piece.y - values[first : first + step, None, None] * d), guess)
             )
-            best = int((distances**2).sum(axis=1).argmin())
-            at_edge = best in (0, len(values) - 1)
-            if span < _FINE * stage.error and not at_edge:
+        fields = "beta", "alpha", "iterations", "converged"
+        return Coefficients(*(np.concatenate([getattr(part, name) for part in parts]) for name in fields))  # type: ignore[arg-type]
+
+    @cached_property
+    def _without_d(self) -> list[Model]:
+        return self._by_tau(with_d=False, with_instruments=False)
+
+    def _gamma(self, found: Coefficients) -> Floats:
+        """Trial by instrument: the coefficients of orthonormal instruments."""
+        return found.beta[:, 0, -self.n_instruments :] @ self.first_stage.metric
+
+    def _search(self, k: int, sample: Sample, is_identified: NDArray[np.bool_]) -> Minima:
+        """All members' searches advance together, so that each round is one batch for the solver."""
+        start, converged = self.starts[k], np.ones(len(is_identified), bool)
+        centre = start.value if self.grid is None else float(np.clip(start.value, *self.grid[[0, -1]]))
+        error_of_gamma = start.error * max(float(np.linalg.norm(self.first_stage.slopes)), 1e-50)
+        searches = [Search(self.n_instruments) for _ in is_identified]
+        active = np.flatnonzero(is_identified).tolist()
+        for _ in range(_MOST_ROUNDS):
+            if not active:
                 break
-            centre, span = values[best], 2 * span if at_edge else 2 * span / (_POINTS - 1)
-        a = (
-            values[best]
-            if at_edge or self.grid is not None
-            else _between(values[best - 1 : best + 2], distances[best - 1 : best + 2])
-        )
-        if a != values[best]:
-            found, best = self.tried(trial, member, np.array([a])), 0
-        beta = np.insert(found.beta[best, 0, :-m], self.endogenous, a)
-        return (
-            beta,
-            found.alpha[best, 0],
-            found.iterations[best],
-            converged and found.converged[best],
-            at_edge,
-        )
+            pending = [searches[i].pending for i in active]
+            members = np.repeat(active, [len(values) for values in pending])
+            values = centre + start.error * np.concatenate(pending)
+            found = self.tried(self.trials[k], sample, values, start.guess, members)
+            converged[members[~found.converged]] = False
+            gamma = self._gamma(found) / error_of_gamma
+            for i in active:
+                searches[i].report(gamma[members == i])
+            active = [i for i in active if len(searches[i].pending)]
+        converged[active] = False
+        values = centre + start.error * np.array([search.minimum for search in searches])
+        return Minima(values, np.array([search.is_enclosed for search in searches]), converged)
+
+    def _search_grid(self, k: int, sample: Sample, is_identified: NDArray[np.bool_]) -> Minima:
+        assert self.grid is not None
+        best, converged = np.zeros(len(is_identified), np.intp), np.ones(len(is_identified), bool)
+        for i in range(len(best)):
+            found = self.tried(
+                self.trials[k], sample, self.grid, self.starts[k].guess, np.full(len(self.grid), i)
+            )
+            best[i], converged[i] = (self._gamma(found) ** 2).sum(axis=1).argmin(), found.converged.all()
+        return Minima(self.grid[best], (best > 0) & (best < len(self.grid) - 1), converged)
 
 
-def _between(values: Floats, distances: Floats) -> float:
-    """Where the lines from the middle one of three points to its neighbours come nearest zero."""
-    steps = distances[::2] - distances[1]
-    shares = np.clip(-steps @ distances[1] / ((steps**2).sum(axis=1) + 1e-300), 0, 1)
-    side = ((distances[1] + shares[:, None] * steps) ** 2).sum(axis=1).argmin()
-    return float(values[1] + shares[side] * (values[2 * side] - values[1]))
+@saved.kind("instrumented")
+class Instrumented(InverseQuantiles, PenalizedEffects):
+    """``y ~ x | id | d ~ z`` with ``method="pfe"``."""
+
+    exogenous = PenalizedEffects
+    title = "Instrumented"
+    traits = Traits(
+        "a model with instruments",
+        Effects.QUANTILE,
+        supports={"wxy", "pairs", "kernel", "lambda", "plot_effects", "observed"},
+        advice=_ADVICE,
+        solves=_SOLVES,
+    )
 
 
-def _member(sample: Sample, i: int) -> Sample:
-    parts = (sample.y, sample.unit_weights, sample.penalty_weights, sample.row_weights)
-    return Sample(*(part if part is None else part[i % len(part)][None] for part in parts))  # type: ignore[arg-type]
+@saved.kind("pooled instrumented")
+class PooledInstrumented(InverseQuantiles, Pooled):
+    """``y ~ x | id | d ~ z`` or ``y ~ x | d ~ z``, with ``method="pooled"``."""
+
+    exogenous = Pooled
+    title = "Pooled IV"
+    traits = Traits(
+        "a pooled model with instruments",
+        Effects.NONE,
+        supports={"wxy", "pairs", "kernel", "no id"},
+        advice=_ADVICE,
+        solves=_SOLVES,
+    )
+
+
+#: By the name that `panel(method=)` gives the exogenous estimator.
+WITH_INSTRUMENTS: dict[str, type[InverseQuantiles]] = {"pfe": Instrumented, "pooled": PooledInstrumented}
+
+
+def _noise_of_quantile(residuals: Floats, tau: float) -> float:
+    """sqrt(tau (1 - tau)) / f, for normal errors with the median size of these residuals."""
+    sizes, z = np.abs(residuals), special.ndtri(tau)
+    sizes = sizes[sizes >= 1e-4 * np.quantile(sizes, 0.9)]  # without the rows that the fit interpolates
+    deviation = np.median(sizes) / max(special.ndtri(0.75), abs(z))
+    return float(deviation * np.sqrt(tau * (1 - tau) * 2 * np.pi) * np.exp(z * z / 2))
+
+
+def _chosen(sample: Sample, members: Ints) -> Sample:
+    """Some members of a sample, with repeats. What all share stays shared."""
+
+    def of(part: Any) -> Any:
+        return part if part is None or len(part) == 1 else part[members]
+
+    return Sample(of(sample.y), of(sample.unit_weights), of(sample.penalty_weights), of(sample.row_weights))

@@ -1,4 +1,9 @@
-"""Pooled quantile regression: quantreg's `rq`, with the id only as the cluster."""
+"""Pooled quantile regression: quantreg's `rq`, with any id only as the cluster. Method (2.2).
+
+References
+----------
+Koenker and Bassett (1978), Econometrica 46.
+"""
 
 from __future__ import annotations
 
@@ -14,5 +19,5 @@ class Pooled(Model):
     traits = Traits(
         "method='pooled'",
         Effects.NONE,
-        supports={"wxy", "pairs", "wild", "kernel", "studentized", "compare_with_r"},
+        supports={"wxy", "pairs", "wild", "kernel", "studentized", "compare_with_r", "instruments", "no id"},
     )

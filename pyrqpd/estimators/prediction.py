@@ -39,9 +39,18 @@ def new_rows(design: Design, recipe: Recipe, newdata: Any, *, response: bool = F
 
 def predict(estimate: Estimate, recipe: Recipe, rows: NewRows, observed: Any = None) -> Floats:
     """The fitted quantiles with any effects, and without offsets: row by tau."""
-    values = rows.X @ estimate.beta.T
+    values = without_unit_effects(estimate, rows)
     if estimate.alpha.size:
         values += _unit_effects(estimate, recipe, rows, observed)
+    return values
+
+
+def without_unit_effects(estimate: Estimate, rows: NewRows, beta: Floats | None = None) -> Floats:
+    """The same without the units' effects, perhaps for other coefficients.
+
+    The effects of the factors after the id stay, whether they are absorbed or have dummies.
+    """
+    values = rows.X @ (estimate.beta if beta is None else beta).T
     for codes, effects in zip(rows.factors, estimate.further_effects, strict=True):
         values += np.where(codes[:, None] >= 0, effects.T[codes], np.nan)
     return values

@@ -1,4 +1,9 @@
-"""The least-squares estimate that stands beside the quantiles."""
+"""The least-squares estimate that stands beside the quantiles: Method (6.6).
+
+References
+----------
+Arellano (1987), Oxford Bulletin of Economics and Statistics 49, for the clustered errors.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +15,7 @@ from pyrqpd.estimators.base import Model
 from pyrqpd.estimators.identification import absorbed_columns, involved
 from pyrqpd.solver.absorption import Absorber, least_squares
 from pyrqpd.solver.basis import add_by_unit, centred_pieces, triangle, triangular_factor, unit_means
+from pyrqpd.solver.problem import Floats
 from pyrqpd.solver.wide.matrix import dense
 
 
@@ -48,21 +54,23 @@ def mean_effect(model: Model) -> pd.DataFrame:
 
 def _by_absorption(model: Model) -> pd.DataFrame:
     """The same with further absorbed factors, and by two-stage least squares where there are instruments."""
-    design, absorbed = model.design, absorbed_columns(model)
+    design, absorbed = model.design, absorbed_columns(model) if model.has_effects else {}
     weights = np.ones(len(design.y)) if design.weights is None else design.weights
-    kept, absorber = (
-        [j for j in range(len(design.columns)) if j not in absorbed],
-        Absorber(design.starts, design.factors, weights),
-    )
-    X, y = absorber.residuals(design.X.T[kept]), absorber.residuals(design.y[None])[0]
+    kept = [j for j in range(len(design.columns)) if j not in absorbed]
+    absorber = Absorber(design.starts, design.factors, weights)
+
+    def within(columns: Floats) -> Floats:
+        return absorber.residuals(columns) if model.has_effects else columns
+
+    X, y = within(design.X.T[kept]), within(design.y[None])[0]
     projected = X.copy()
     if design.instruments is not None:
         d = kept.index(design.columns.index(str(design.endogenous)))
-        Z = np.vstack([np.delete(X, d, axis=0), absorber.residuals(design.instruments.T)])
+        Z = np.vstack([np.delete(X, d, axis=0), within(design.instruments.T)])
         projected[d] = least_squares(Z, weights)(X[d]) @ Z
-    carriers, n_units = np.linalg.solve(projected * weights @ X.T, projected * weights), len(design.sizes)
-    beta = carriers @ y
-    influence = np.add.reduceat(carriers * (y - beta @ X), design.starts[:-1], axis=1)
+    loadings, n_units = np.linalg.solve(projected * weights @ X.T, projected * weights), len(design.sizes)
+    beta = loadings @ y
+    influence = np.add.reduceat(loadings * (y - beta @ X), design.starts[:-1], axis=1)
     table = pd.DataFrame(np.nan, pd.Index(design.columns, name="term"), ["Value", "Std. Error"])
     table.iloc[kept] = np.column_stack(
         [beta, np.sqrt((influence**2).sum(axis=1) * n_units / (n_units - 1 or np.nan))]

@@ -1,4 +1,10 @@
-"""Wald tests of linear restrictions."""
+"""Wald tests of linear restrictions: Method (6.3) and (6.4).
+
+References
+----------
+Hotelling (1931), Annals of Mathematical Statistics 2. Pustejovsky and Tipton (2018), Journal of Business and
+Economic Statistics 36, for the degrees of freedom of unequal clusters.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +15,7 @@ import numpy as np
 from scipy import linalg, special
 
 from pyrqpd.cautions import Caution, warn
+from pyrqpd.inference.clusters import shares
 from pyrqpd.inference.review import Review
 from pyrqpd.solver.problem import Floats
 from pyrqpd.system import saved
@@ -20,7 +27,8 @@ class WaldTest:
     """A Wald statistic of `df` restrictions.
 
     Its covariance is itself estimated, from so many clusters and replicates, so the p-value is Hotelling's:
-    from the F law with `df` and `df_denom` degrees of freedom.
+    that of `f_statistic` in the F distribution with `df` and `df_denom` degrees of freedom. That is the
+    statistic which is printed.
     """
 
     hypotheses: tuple[str, ...]
@@ -29,11 +37,22 @@ class WaldTest:
     pvalue: float
     df_denom: float = math.inf
 
+    @property
+    def f_statistic(self) -> float:
+        """Hotelling's F form of `statistic`, to which the p-value belongs. NaN if there is no p-value."""
+        if not self.df_denom:
+            return math.nan
+        return self.statistic / self.df / (1 + (self.df - 1) / self.df_denom)
+
     def __repr__(self) -> str:
-        lines = [f"H0: {hypothesis}" for hypothesis in self.hypotheses]
-        result = f"Wald chi2({self.df}) = {self.statistic:.4g}, p-value = {self.pvalue:.4g}"
-        law = f" from F({self.df}, {self.df_denom:.3g})" * (0 < self.df_denom < math.inf)
-        return "\n".join([*lines, result + law])
+        if self.df_denom == math.inf:
+            result = f"Wald chi2({self.df}) = {self.statistic:.4g}, p-value = {self.pvalue:.4g}"
+        elif self.df_denom:
+            law = f"F({self.df}, {self.df_denom:.3g})"
+            result = f"Wald {law} = {self.f_statistic:.4g}, p-value = {self.pvalue:.4g}"
+        else:
+            result = f"No test: {self.df} restrictions are too many for the clusters or the draws"
+        return "\n".join([*(f"H0: {hypothesis}" for hypothesis in self.hypotheses), result])
 
 
 def combine(rows: Floats, values: Floats, cov: Floats) -> tuple[Floats, Floats]:
@@ -43,7 +62,7 @@ def combine(rows: Floats, values: Floats, cov: Floats) -> tuple[Floats, Floats]:
     if np.isnan(cov).any():
         raise ValueError(
             "It involves a coefficient without a standard error, as the intercept is under se='kernel', "
-            "or one that ties pin. Leave that out, or see the summary's notes."
+            "or one that ties pin or whose error is withheld. Leave that out, or see the summary's notes."
         )
     return weights @ values[used] + rows[:, -1], weights @ cov @ weights.T
 
@@ -54,34 +73,42 @@ def wald_test(
     """Test that all rows are zero. Rows that follow from the others are not counted."""
     rows = _independent(rows)
     distance, variance = combine(rows, values, cov)
-    df, freedom = len(rows), _freedom(rows, review)
-    errors = np.sqrt(np.abs(variance.diagonal()))
-    uncancelled = np.abs(rows[:, :-1]) @ np.sqrt(np.nan_to_num(cov.diagonal()))
-    floor = np.maximum(1e-7 * uncancelled, np.abs(rows[:, :-1]) @ review.noise)
-    if np.linalg.eigvalsh(variance / np.outer(floor, floor))[0] <= 1 or (
-        np.linalg.eigvalsh(variance / np.outer(errors, errors))[0] < 1e-12
-    ):
+    weights = rows[:, :-1]
+    df_cov = covariance_df(weights, review)
+    uncancelled = np.abs(weights) @ np.sqrt(np.nan_to_num(cov.diagonal()))
+    noise = np.maximum(1e-7 * uncancelled, np.abs(weights) @ review.noise)
+    return hotelling_test(hypotheses, distance, variance, noise, df_cov, review)
+
+
+def hotelling_test(
+    hypotheses: tuple[str, ...],
+    distance: Floats,
+    variance: Floats,
+    noise: Floats,
+    df_cov: float,
+    review: Review,
+) -> WaldTest:
+    """Method (6.3). `noise` is the size up to which each restriction's standard error is rounding."""
+    df, errors = len(distance), np.sqrt(np.abs(variance.diagonal()))
+    is_pinned = np.linalg.eigvalsh(variance / np.outer(noise, noise))[0] <= 1
+    if is_pinned or np.linalg.eigvalsh(variance / np.outer(errors, errors))[0] < 1e-12:
         raise ValueError(
             "The restrictions have a singular covariance: some combination of them does not vary, as when "
             "ties pin it or the clusters are too few. Test fewer."
         )
     z = distance / errors
     statistic = float(z @ np.linalg.solve(variance / np.outer(errors, errors), z))
-    below = freedom - df + 1
-    if below < max(df / 2, 1):
-        few = (
-            "so few draws; use a larger R, or"
-            if _draws(review) < 2 * freedom + 2
-            else "so few clusters or rows;"
-        )
-        outcome = "cannot be tested" if below < 1 else "can hardly be rejected"
-        warn(
-            Caution("too-many-restrictions", f"{df} restrictions {outcome} with {few} test fewer at a time.")
-        )
-    if below < 1:
+    df_denom = df_cov - df + 1
+    if df_denom < max(df / 2, 1):
+        outcome = "cannot be tested" if df_denom < 1 else "can hardly be rejected"
+        cause = "so few clusters or rows; test"
+        if _draws(review) < 2 * df_cov + 2:  # the draws are the scarcer of the two
+            cause = "so few draws; use a larger R, or test"
+        warn(Caution("too-many-restrictions", f"{df} restrictions {outcome} with {cause} fewer at a time."))
+    if df_denom < 1:
         return WaldTest(hypotheses, statistic, df, math.nan, 0)
-    pvalue = special.fdtrc(df, below, statistic * below / (freedom * df))
-    return WaldTest(hypotheses, statistic, df, float(pvalue), below)
+    pvalue = special.fdtrc(df, df_denom, statistic * df_denom / (df_cov * df))
+    return WaldTest(hypotheses, statistic, df, float(pvalue), df_denom)
 
 
 def _independent(rows: Floats) -> Floats:
@@ -99,15 +126,23 @@ def _draws(review: Review) -> float:
     return math.inf if review.deviations is None else len(review.deviations)
 
 
-def _freedom(rows: Floats, review: Review) -> float:
-    """The covariance's degrees of freedom. Its noise from the clusters and that from the draws add."""
-    df, draws, clusters = len(rows), _draws(review), review.n_clusters - 1
+def covariance_df(weights: Floats, review: Review) -> float:
+    """The degrees of freedom of these restrictions' covariance, Method (6.4)."""
+    df, draws, model = len(weights), _draws(review), review.estimate.model
     if draws <= df:
         raise ValueError(f"{draws} draws cannot test {df} restrictions. Use R={40 * df} or more.")
     if review.groupings:
-        used = rows[:, :-1].any(axis=0).reshape(-1, len(review.effective_clusters)).any(axis=0)
-        clusters = min(clusters, max(1 / np.mean(1 / review.effective_clusters[used]), df + 2))
+        columns = weights.reshape(df, -1, len(model.design.columns)).any(axis=1)
+        mixes = (columns / columns.sum(axis=1, keepdims=True)).T
+        effective = min(_wishart_df(shares(model, cluster) @ mixes) for cluster in review.groupings)
+        # An F distribution needs three denominator degrees of freedom to have a mean.
+        of_data = min(review.n_clusters - 1, max(effective, df + 2))
     else:  # the variance of a quantile is then known to a share that falls as the fourth root of the rows
-        model = review.estimate.model
-        clusters = 2 * math.sqrt(max(len(model.design.y) - model.problems[0].n_units, 1))
-    return float(1 / (1 / clusters + 1 / (draws - 1)))
+        of_data = 2 * math.sqrt(max(len(model.design.y) - model.problems[0].n_units, 1))
+    return float(1 / (1 / max(of_data, 1e-9) + 1 / (draws - 1)))
+
+
+def _wishart_df(held: Floats) -> float:
+    """The number of equal clusters that give as steady a covariance. `held` is cluster by restriction."""
+    q = held.shape[1]
+    return float(q * (q + 1) / ((held.sum(axis=1) ** 2).sum() + (held**2).sum()))

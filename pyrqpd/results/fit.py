@@ -159,7 +159,7 @@ class Fit:
 
     @property
     def n_dropped(self) -> int:
-        """The number of rows left out for missing values or a weight of zero, or by "mm" as singletons."""
+        """The number of rows left out for missing values or a weight of zero, or as singletons."""
         return self._design.n_dropped
 
     @property
@@ -214,7 +214,7 @@ class Fit:
         newdata
             A frame with the regressors and the id. None means the rows that were fitted.
         effects
-            False leaves out the unit effects. CRE columns are regressors, and stay.
+            False leaves out the unit effects. CRE columns and the factors after the id stay.
         observed
             Rows of unseen units, with the response and any weights. Each unit's effect then minimises the
             fit's objective, penalty included, at the fitted coefficients; it is the midpoint if many do.
@@ -238,7 +238,7 @@ class Fit:
         values = (
             prediction.predict(estimate, self._recipe, rows, observed)
             if effects
-            else rows.X @ estimate.beta.T
+            else prediction.without_unit_effects(estimate, rows)
         )
         values = values + rows.offset
         if rearrange:  # each row then rises with tau, whatever the order of the taus

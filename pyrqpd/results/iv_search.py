@@ -10,7 +10,7 @@ import pandas as pd
 from pyrqpd.cautions import Caution, warn
 from pyrqpd.display import plots
 from pyrqpd.estimators.estimate import Estimate
-from pyrqpd.estimators.instrumented import Instrumented
+from pyrqpd.estimators.instrumented import InverseQuantiles
 from pyrqpd.inference.covariance import weak_instruments
 from pyrqpd.options import check_level
 from pyrqpd.results.quantiles import tau_index
@@ -30,8 +30,11 @@ class IVSearch:
 
     @property
     def first_stage_f(self) -> float:
-        """The instruments' F statistic in the least-squares first stage within units, clustered by unit."""
-        return self._model.first_stage.strength
+        """The instruments' F statistic in the least-squares first stage, clustered by unit.
+
+        It is NaN where the instruments vary in too few units for that.
+        """
+        return self._model.first_stage.clustered_f
 
     @cached_property
     def path(self) -> pd.DataFrame:
@@ -75,8 +78,8 @@ class IVSearch:
         return f"{design.endogenous} instrumented by {names}; first-stage F = {self.first_stage_f:.4g}"
 
     @property
-    def _model(self) -> Instrumented:
-        return cast(Instrumented, self._estimate.model)
+    def _model(self) -> InverseQuantiles:
+        return cast(InverseQuantiles, self._estimate.model)
 
     @property
     def _estimates(self) -> pd.Series:

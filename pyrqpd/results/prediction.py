@@ -17,13 +17,14 @@ from pyrqpd.data.new_data import list_units
 from pyrqpd.errors import DataError
 from pyrqpd.estimators.base import Model
 from pyrqpd.estimators.estimate import Estimate
-from pyrqpd.estimators.prediction import new_rows, predict
+from pyrqpd.estimators.prediction import new_rows, predict, without_unit_effects
 from pyrqpd.estimators.tails import tail_share
 from pyrqpd.inference.assessment import Assessment
 from pyrqpd.inference.bootstrap import Bootstrap
 from pyrqpd.inference.corrections import Plain
 from pyrqpd.inference.intervals import tails
 from pyrqpd.inference.review import holds_the_penalty_fixed
+from pyrqpd.results import moment_prediction
 from pyrqpd.results.quantiles import tau_index
 from pyrqpd.solver.problem import Floats, Ints, Matrix
 from pyrqpd.solver.wide.matrix import dense
@@ -75,13 +76,27 @@ def with_intervals(
         errors = errors_with_effects(rows, assessed.covariance, moments())
     else:
         check_without_effects(model, assessed.cov, assessed.bootstrap)
-        values = rows.X @ assessed.values.reshape(estimate.beta.shape).T
-        errors = np.sqrt(variances(rows.X, assessed.covariance, len(model.panel.taus)))
+        values = without_unit_effects(estimate, rows, assessed.values.reshape(estimate.beta.shape))
+        errors = np.sqrt(_variances_without_effects(assessed, rows))
     values = values + rows.offset
     names = ["estimate", "std_error", "lower", "upper"]
     columns = pd.MultiIndex.from_product([names, tau_index(model.panel)], names=[None, "tau"])
     parts = [values, errors, values - critical * errors, values + critical * errors]
     return pd.DataFrame(np.hstack(parts), rows.index, columns)
+
+
+def _variances_without_effects(assessed: Assessment, rows: NewRows) -> Floats:
+    """Row by tau. The covariance of quantiles via moments lacks two parts of a fitted quantile's noise."""
+    model, n_taus = assessed.estimate.model, len(assessed.estimate.beta)
+    if not model.design.factors:
+        found = variances(rows.X, assessed.covariance, n_taus)
+    elif assessed.bootstrap is not None:
+        return moment_prediction.variances_from_draws(assessed.bootstrap, rows)
+    else:
+        found = variances(*moment_prediction.with_dummies(assessed, rows), n_taus)
+    if assessed.bootstrap is None and "analytic" in model.traits.supports and model.has_effects:
+        found += moment_prediction.variance_of_level(assessed)
+    return found
 
 
 def variances(X: Matrix, cov: Floats, n_taus: int) -> Floats:
@@ -149,8 +164,8 @@ def check_without_effects(model: Model, cov: Floats, bootstrap: Bootstrap | None
         bootstrap.correction.check_level(model)
     if np.isnan(cov).any():
         raise ValueError(
-            "se='kernel' does not cover terms that are constant within units, such as the intercept. Use "
-            "se='boot'."
+            "se='kernel' does not cover terms that are constant within units, such as the intercept, or "
+            "whose errors it withholds. Use se='boot'."
         )
 
 

@@ -7,13 +7,15 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from pyrqpd import Analytic, DataError, ModelWarning, panel, rqpd, simulate_panel, true_slope
+from pyrqpd import Analytic, DataError, panel, rqpd, simulate_panel, true_slope
+from tests.cautions import allows, expects
 from tests.conftest import ROOT
+from tests.panels import frame
 
 STATA = ROOT.parent / "shared" / "reference" / "mmqreg"
 CASES = [("fe1", tau) for tau in (25, 50, 90)] + [("fe2", 50), ("nofe", 50)]
 TAUS = [0.2, 0.77]
-pytestmark = pytest.mark.filterwarnings("ignore:.*fitted scales are negative")
+pytestmark = allows("negative-scales")
 
 
 @pytest.mark.parametrize("kind", ["gls", "robust", "cluster"])
@@ -23,11 +25,11 @@ def test_statas_coefficients_and_errors(effects, tau, kind):
         pytest.skip("mmqreg's output is other people's work, and is not in ../shared/reference")
     recorded, data = (
         json.loads((STATA / "stata.json").read_text()),
-        pd.read_csv(STATA / "panel.csv").assign(one=1),
+        pd.read_csv(STATA / "panel.csv"),
     )
-    ids = {"fe1": "id", "fe2": "id + t", "nofe": "one"}[effects]
+    ids = {"fe1": "| id", "fe2": "| id + t", "nofe": ""}[effects]
     fit = rqpd(
-        f"y ~ x1 + x2 + ax1 | {ids}",
+        f"y ~ x1 + x2 + ax1 {ids}",
         panel("mm", tau / 100),
         data.query("id != 61") if effects == "nofe" else data,
     )
@@ -101,14 +103,13 @@ def test_the_jackknife_corrects_g_and_q_from_odd_and_even_periods(data):
     )
 
 
-@pytest.mark.filterwarnings("error:In units this short")
 @pytest.mark.parametrize("method", ["mm", "canay"])
 def test_short_panels_warn_and_the_simulation_removes_their_bias(method):
     fit, truth = (
         rqpd("y ~ x | id", panel(method, 0.9), simulate_panel(3000, 5, zeta=0.5, rng=1)),
         true_slope(0.9, zeta=0.5),
     )
-    with pytest.warns(ModelWarning, match="biased"):
+    with expects("short-units"):
         fit.summary(R=20, rng=1)
     found = fit.summary(bsmethod="pairs", debias="simulation", R=5, rng=1).params[0.9]
     assert abs(found["x"] - truth) < 0.5 * abs(fit.coef["x[0.9]"] - truth)
@@ -118,16 +119,98 @@ def test_short_panels_warn_and_the_simulation_removes_their_bias(method):
 def test_negative_scales_are_counted(data):
     data = data.assign(y=data.y * data.x**2)
     negative = (by_dummies(data, np.ones(480))[3] < 0).sum()
-    with pytest.warns(ModelWarning, match=f"{negative} of the 480 fitted scales are negative"):
+    with expects("negative-scales") as heard:
         fit = rqpd("y ~ x | id + t + firm", panel("mm"), data)
+    assert str(heard["negative-scales"]).startswith(f"{negative} of the 480 fitted scales")
     assert "scales are negative" in str(fit.summary("analytic"))
+    assert rqpd("y ~ x | id + t + firm", panel("pfe"), data).diagnostics.empty
+
+
+def test_units_of_two_rows_are_refused_or_flagged_and_longer_ones_give_the_scale():
+    rng = np.random.default_rng(1)
+    data = frame([2] * 4000 + [20] * 100, rng).assign(x=lambda d: rng.uniform(0, 2, len(d)))
+    data = data.assign(y=data.a + (1 + data.x) * rng.normal(size=len(data)))
+    with pytest.raises(DataError, match="three rows or more"):
+        rqpd("y ~ x | id", panel("mm"), data, subset="id < 4000")
+    with expects("two-row-units"):
+        assert rqpd("y ~ x | id", panel("mm"), data).scale["x"] < 0.4
+    longer = rqpd("y ~ x | id", panel("mm"), data, subset="id >= 4000")
+    assert longer.scale["x"] == pytest.approx(np.sqrt(2 / np.pi), abs=0.15)
+
+
+@pytest.mark.parametrize("se", ["analytic", Analytic("robust"), Analytic("gls"), "boot"], ids=str)
+def test_equal_slopes_is_the_test_of_the_scale(se):
+    data = simulate_panel(100, 10, zeta=0.03, rng=2).assign(z=np.random.default_rng(1).normal(size=1000))
+    summary = rqpd("y ~ x + z | id", panel("mm", [0.1, 0.25, 0.5, 0.75, 0.9]), data).summary(se, rng=1)
+    assert summary.test_equal_slopes().df == 2
+    t = summary.scale.loc["x", "t value"]
+    assert summary.test_equal_slopes("x").statistic == pytest.approx(t**2, rel=0.3 if se == "boot" else 1e-9)
+
+
+@pytest.mark.parametrize("ids", ["id", "id + t"])
+@pytest.mark.parametrize(
+    "arguments", [{"se": "analytic"}, {"se": Analytic("robust")}, {"bsmethod": "pairs"}], ids=str
+)
+def test_an_average_units_quantile_has_the_error_of_its_spread(ids, arguments):
+    """Large unit effects dominate it in one design, and the noise of a year's effect in the other."""
+    rng, new, found = np.random.default_rng(1), {"id": [0], "t": [3], "x": [0.5]}, []
+    for _ in range(70):
+        data = frame([10] * 50, rng)
+        data = data.assign(x=data.x - data.a / 2, y=data.y - 1.5 * data.a + 3 * data.a * (ids == "id"))
+        fit = rqpd(f"y ~ x | {ids}", panel("mm", 0.6), data)
+        found.append(fit.predict(new, effects=False).iat[0, 0])
+    table = fit.summary(R=100, rng=1, **arguments).predict(new, effects=False)
+    assert table["estimate"].iat[0, 0] == pytest.approx(found[-1])
+    assert table["std_error"].iat[0, 0] == pytest.approx(np.std(found), rel=0.3)
+
+
+def test_absorbed_years_stay_in_a_prediction_without_the_units_effects(data):
+    data = data.assign(y=data.y + data.t**2)
+    absorbed, dummies = (
+        rqpd(f, panel("mm", TAUS), data) for f in ("y ~ x | id + t", "y ~ x + factor(t) | id")
+    )
+    assert_allclose(absorbed.predict(effects=False), dummies.predict(effects=False), atol=1e-8)
+    for arguments in ({"se": "analytic"}, {"R": 20, "rng": 1}):
+        one, other = (fit.summary(**arguments).predict(effects=False) for fit in (absorbed, dummies))
+        assert_allclose(one, other, atol=1e-8)
+    with pytest.raises(ValueError, match="no unit links"):
+        unlinked = rqpd("y ~ x | id + t", panel("mm"), data.assign(t=data.t + 100 * (data.id > 30)))
+        unlinked.summary("analytic").predict(effects=False)
+
+
+@pytest.mark.parametrize("kind", ["robust", "gls"])
+def test_errors_for_independent_rows_warn_in_short_units_where_clustered_ones_hold(kind):
+    fit = rqpd("y ~ x | id", panel("mm", 0.5), frame([3] * 2000, np.random.default_rng(1)))
+    with expects("analytic-short-units"):
+        small = fit.summary(Analytic(kind)).location.loc["x", "Std. Error"]
+    right = 1 / np.sqrt(2 * 2000)
+    assert small < 0.87 * right
+    assert fit.summary("analytic").location.loc["x", "Std. Error"] == pytest.approx(right, rel=0.06)
+
+
+def test_few_clusters_warn_and_the_wald_test_allows_for_them():
+    fit = rqpd("y ~ x | id", panel("mm", 0.5), frame([30] * 12, np.random.default_rng(1)))
+    with expects("few-clusters"):
+        summary = fit.summary("analytic")
+    value, error = summary.params.loc["x", 0.5], summary.bse.loc["x", 0.5]
+    assert summary.wald_test(f"x = {value + 2.15 * error}").pvalue > 0.05
+
+
+def test_without_an_id_it_is_the_fit_of_one_unit(data):
+    bare = rqpd("y ~ x", panel("mm", TAUS), data, weights="w")
+    one = rqpd("y ~ x | one", panel("mm", TAUS), data.assign(one=1), weights="w")
+    assert_allclose(bare.predict({"x": [1.0, 3.0]}), one.predict({"x": [1.0, 3.0], "one": [1, 1]}))
+    assert_allclose(bare.summary("analytic").cov, one.summary(Analytic("robust")).cov)
+    assert_allclose(bare.summary(R=200, rng=1).bse, bare.summary("analytic").bse, rtol=0.25)
+    assert bare.effects.empty
 
 
 def test_refusals(data):
     fit = rqpd("y ~ x | id + t", panel("mm"), data)
     for formula, words in (
-        ("y ~ x + t | id + t", "absorb 't'"),
-        ("y ~ x + I(id^2) | id", "absorb"),
+        ("y ~ t | id + t", "absorb 't'"),
+        ("y ~ I(id^2) | id", "absorb"),
+        ("y ~ x - 1", "intercept"),
         ("y ~ x - 1 | id", "intercept"),
     ):
         with pytest.raises(DataError, match=words):

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pyrqpd import compare_with_r, panel, rqpd
+from pyrqpd import FormulaError, Kernel, compare_with_r, panel, rqpd
 from rcompat import RRandom, session
+from tests.cautions import expects
+from tests.panels import frame
 
 TAUS = [0.31, 0.62]
 RQ = "function(d) unname(c(coef(quantreg::rq(y ~ x + g, c(0.31, 0.62), d, weights = w))))"
@@ -34,3 +36,23 @@ def test_r_can_check_a_pooled_fit_and_no_two_step_one(toy):
     assert compare_with_r(rqpd("y ~ x + g | id + t", panel("pooled", TAUS), toy)).ok
     with pytest.raises(ValueError, match="method='canay'"):
         compare_with_r(rqpd("y ~ x | id", panel("canay"), toy))
+
+
+def test_canay_drops_and_counts_the_rows_that_are_alone_in_their_unit():
+    rng = np.random.default_rng(1)
+    data = frame([40] * 100 + [1] * 1600, rng).assign(x=lambda d: rng.uniform(0, 2, len(d)))
+    data = data.assign(y=data.a + data.x + (1 + data.x) * rng.normal(size=len(data)))
+    fit = rqpd("y ~ x | id", panel("canay"), data)
+    assert fit.n_dropped == 1600 and "1600 singletons dropped" in fit.call
+    assert_allclose(fit.params.loc["x"], [0.33, 1, 1.67], atol=0.15)
+    assert_allclose(fit.params, rqpd("y ~ x | id", panel("canay"), data, subset="id < 100").params)
+
+
+def test_pooled_without_an_id_has_the_same_fit_and_the_errors_of_independent_rows(toy):
+    bare, by_unit = (rqpd(formula, panel("pooled", TAUS), toy) for formula in ("y ~ x", "y ~ x | id"))
+    assert_allclose(bare.params, by_unit.params, atol=1e-7)
+    with expects("kernel-dependence"):
+        independent = by_unit.summary(Kernel(dependence=False))
+    assert_allclose(bare.summary("kernel").bse, independent.bse, rtol=0.15)
+    with pytest.raises(FormulaError, match="Name the units"):
+        rqpd("y ~ x", panel("canay"), toy)

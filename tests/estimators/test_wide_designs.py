@@ -11,6 +11,7 @@ import pytest
 from pyrqpd import DataError, Weighted, compare_with_r, panel, rqpd
 from pyrqpd.data import columns
 from pyrqpd.solver.wide import equations
+from tests.cautions import expects
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyrqpd.ModelWarning")
 
@@ -137,16 +138,12 @@ def test_the_bias_of_short_units_is_told_and_removed():
     assert abs(corrected.params.loc["x", 0.9] - truth) < 0.04 < 0.09 < truth - plain.params.loc["x", 0.9]
 
 
-def test_unlinked_groups_are_refused_without_a_penalty_and_the_remedy_works():
+def test_unlinked_groups_lose_their_redundant_dummies_and_keep_the_slope():
     data = workers(1500, periods=5).assign(cell=lambda d: d.id % 50 * 5 + d.t)
-    with pytest.raises(DataError, match="absorbed by the effects"):
-        rqpd("y ~ x | id + cell", panel(taus=0.3, lambda_=0), data)
-    linked = data.assign(cell=data.cell.where(data.t > 0, 0))
-    small, free = (
-        rqpd("y ~ x | id + cell", panel(taus=0.3, lambda_=lambda_), frame).params.loc["x", 0.3]
-        for lambda_, frame in ((0.01, data), (0, linked))
-    )
-    assert small == pytest.approx(free, abs=0.005)
+    with expects("absorbed"):
+        free = rqpd("y ~ x | id + cell", panel(taus=0.3, lambda_=0), data)
+    small = rqpd("y ~ x | id + cell", panel(taus=0.3, lambda_=0.001), data)
+    assert free.params.loc["x", 0.3] == pytest.approx(small.params.loc["x", 0.3], abs=0.005)
 
 
 def test_no_dense_matrix_of_the_dummies_is_made():

@@ -8,6 +8,7 @@ from pandas.testing import assert_series_equal
 
 from pyrqpd import ConvergenceWarning, DataError, ModelWarning, boot_rqpd, panel, rqpd, simulate_panel
 from rcompat import RRandom
+from tests.cautions import expects
 
 ONE, FREE = panel(taus=0.3, lambda_=0.7), panel(taus=0.3, lambda_=0)
 MEANS, PERIODS = panel("cre", taus=0.3), panel("cre", taus=0.3, cre="ad")
@@ -75,8 +76,9 @@ def test_collinear_columns_are_named(toy):
 
 
 def test_a_time_invariant_column_without_a_penalty(toy):
-    with pytest.raises(DataError, match="absorbed by the effects: 'w'"):
-        rqpd("y ~ x + w | id", FREE, toy)
+    with expects("absorbed"):
+        fit = rqpd("y ~ x + w | id", FREE, toy)
+    assert_same(fit.params, rqpd("y ~ x | id", FREE, toy).params)
 
 
 def test_small_regressors(toy):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
@@ -11,10 +11,10 @@ from pyrqpd.cautions import Caution
 from pyrqpd.errors import DataError
 from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.estimators.moments import Moments
-from pyrqpd.inference.covariance import analytic, short_sandwich
+from pyrqpd.inference.covariance import analytic
 from pyrqpd.inference.covariance.analytic import Analytic
-from pyrqpd.inference.covariance.sandwich import Kernel, Sandwich, on_dense_columns
-from pyrqpd.inference.residuals import exact_residuals
+from pyrqpd.inference.covariance.kernel_errors import kernel_covariance
+from pyrqpd.inference.covariance.sandwich import Kernel
 from pyrqpd.inference.schemes import ColumnReader
 from pyrqpd.inference.schemes.reweighting import cluster_codes
 from pyrqpd.options import check_choice
@@ -35,6 +35,8 @@ class FormulaErrors:
     of_moments: Floats | None = None
     #: What the formula has to say against its own errors.
     cautions: tuple[Caution, ...] = ()
+    #: The covariance of the scale's coefficients, where the estimator has those.
+    of_scale: Floats | None = None
 
 
 def as_formula(se: object) -> Kernel | Analytic | None:
@@ -52,27 +54,21 @@ def formula_errors(estimate: Estimate, options: Kernel | Analytic, column: Colum
 
 def _kernel(estimate: Estimate, options: Kernel) -> FormulaErrors:
     estimate.model.traits.require("kernel")
-    model = on_dense_columns(estimate.model)
-    estimate = replace(estimate, model=model)
-    if short_sandwich.is_needed(model):
-        covariance, clustered = short_sandwich.ShortSandwich(model, options).of(estimate), True
-    else:
-        sandwich = Sandwich(model, options)
-        covariance, clustered = sandwich.covariance(exact_residuals(estimate)), sandwich.clustered
-    if np.isnan(covariance).all():
-        raise DataError(
-            "se='kernel' has nothing to estimate: no column varies within units among the rows near the fit. "
-            "Use se='boot', or a wider Kernel(bandwidth=)."
-        )
-    return FormulaErrors(covariance, groupings=(model.design.unit_of_row,) * clustered)
+    found, design = kernel_covariance(estimate, options), estimate.model.design
+    groupings = (design.unit_of_row,) if found.clustered else ()
+    return FormulaErrors(found.cov, groupings=groupings, cautions=found.cautions)
 
 
 def _analytic(estimate: Estimate, options: Analytic, column: ColumnReader) -> FormulaErrors:
     estimate.model.traits.require("analytic")
-    design, cluster, description = estimate.model.design, None, f"analytic, {options.kind}"
-    if options.kind == "cluster":
+    model, kind = cast(Moments, estimate.model), options.kind
+    if kind == "cluster" and options.cluster is None and not model.design.has_id:
+        kind = "robust"  # each row is its own cluster
+    cluster, description = None, f"analytic, {kind}"
+    if kind == "cluster":
         if isinstance(options.cluster, list | tuple) and len(options.cluster) == 2:
             raise ValueError("Analytic takes one grouping. For two, use bsmethod=Weighted(cluster=[...]).")
+        design = model.design
         cluster = design.unit_of_row if options.cluster is None else cluster_codes(options.cluster, column)
         if not cluster.any():
             raise DataError(
@@ -80,5 +76,12 @@ def _analytic(estimate: Estimate, options: Analytic, column: ColumnReader) -> Fo
             )
         name = design.units.name if options.cluster is None else options.cluster
         description = f"analytic, clustered by {name if isinstance(name, str) else 'group'}"
-    cov, of_moments = analytic.covariances(cast(Moments, estimate.model), options.kind, cluster)
-    return FormulaErrors(cov, description, () if cluster is None else (cluster,), of_moments)
+    found = analytic.covariances(model, kind, cluster)
+    return FormulaErrors(
+        found.coefficients,
+        description,
+        groupings=() if cluster is None else (cluster,),
+        of_moments=np.sqrt(np.abs([found.location.diagonal(), found.scale.diagonal()])),
+        cautions=tuple(analytic.cautions(model, cluster)),
+        of_scale=found.scale,
+    )

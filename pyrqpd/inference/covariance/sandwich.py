@@ -1,26 +1,35 @@
-"""The kernel estimate of the asymptotic covariance (Lamarche and Parker's Theorems 2 and 5)."""
+"""The kernel estimate of the asymptotic covariance: Method (5.1) and (5.2).
+
+References
+----------
+Powell (1991), in Nonparametric and Semiparametric Methods in Econometrics and Statistics. Lamarche and Parker
+(2023), Journal of Econometrics 235, Theorems 2 and 5.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, special
+from scipy import linalg
 
 from pyrqpd.errors import DataError
 from pyrqpd.estimators.base import Model
-from pyrqpd.estimators.estimate import fitted_values
+from pyrqpd.estimators.estimate import Estimate, fitted_values
 from pyrqpd.estimators.identification import absorbed_columns, involved
 from pyrqpd.estimators.samples import Coefficients, Sample
-from pyrqpd.inference.residuals import scores, spread
+from pyrqpd.inference.covariance import bandwidths
+from pyrqpd.inference.residuals import exact_residuals, scores
 from pyrqpd.options import check_flag, check_number
 from pyrqpd.solver.basis import moments
 from pyrqpd.solver.problem import Floats
 from pyrqpd.system import saved
 
 _PIECE_ROWS = 50_000
+#: A Hessian with a unit diagonal is singular to rounding if an eigenvalue is below this.
+_SINGULAR = 1e-13
 
 
 @saved.kind("kernel", public=True)
@@ -29,16 +38,16 @@ class Kernel:
     """Standard errors from the sandwich formula, ``se="kernel"``.
 
     In short units, and under a strong penalty, they come from a form that holds there and always allows
-    dependence.
+    dependence. An error that would rest on fewer than three units or rows is withheld.
 
     Parameters
     ----------
     dependence
         Whether to allow any dependence within units, by summing scores over each unit. This needs many
-        units. The default is False with unit effects and True for ``method="cre"``.
+        units. The default is False with unit effects, and True without them or with instruments.
     bandwidth
         The Gaussian kernel's standard deviation, in units of the response. The default follows Hall and
-        Sheather's rule.
+        Sheather's rule and each unit's own spread, and discounts the rows that the fit interpolates.
     """
 
     dependence: bool | None = None
@@ -57,6 +66,28 @@ def on_dense_columns(model: Model) -> Model:
     return replace(model, design=model.design.dense(fix)) if model.design.is_wide else model
 
 
+class Curvature(NamedTuple):
+    """A part of the Hessian: the sum over a problem's taus and rows of density (x - centre)(x - centre)'."""
+
+    #: The problem's taus among the model's.
+    taus: slice
+    #: Tau by row.
+    density: Floats
+    #: Unit by tau by column: how far the unit's effect falls as each coefficient rises.
+    centre: Floats
+
+
+class Slices(NamedTuple):
+    """The matrices of a sandwich, over all taus and columns."""
+
+    hessian: Floats
+    #: The variance of the objective's gradient.
+    meat: Floats
+    #: The same with the scores summed over each unit. It is `meat` if the sandwich allows dependence.
+    clustered_meat: Floats
+    curvatures: list[Curvature]
+
+
 class Sandwich:
     """inverse(H) V inverse(H) for all quantiles together, with the effects concentrated out.
 
@@ -66,101 +97,137 @@ class Sandwich:
     """
 
     def __init__(self, model: Model, options: Kernel) -> None:
-        self._model, self._bandwidth = model, options.bandwidth
+        self.model, self._bandwidth = model, options.bandwidth
         design, panel = model.design, model.panel
         self.clustered = not model.has_effects if options.dependence is None else options.dependence
         if self.clustered and len(design.sizes) < 2:
             raise DataError("Standard errors that allow dependence within units need at least two units.")
-        n_taus, n_columns = len(panel.taus), len(design.columns)
+        n_taus, n_columns, together = len(panel.taus), len(design.columns), len(model.problems[0].taus)
         self._shared = _shared_effects(model)
-        self._solved, self._known = np.ones((2, n_taus, n_columns), bool)
-        self._origin = np.zeros(n_columns)
+        self._taus_of_problems = [slice(first, first + together) for first in range(0, n_taus, together)]
+        #: Tau by column: the coefficients that the Hessian is inverted in, and those that get an error.
+        self.solved, self.known = np.ones((2, n_taus, n_columns), bool)
         absorbed, means = absorbed_columns(model), model.problems[0].derived(moments).means
-        self._solved[:: len(model.problems[0].taus), list(absorbed)] = False
-        self._known[:, list(involved(absorbed))] = False
-        if len(means) and (design.has_intercept or len(model.problems) == n_taus):
-            self._origin[design.has_intercept :] = means.mean(axis=0)[design.has_intercept :]
+        self.solved[::together, list(absorbed)] = False
+        self.known[:, list(involved(absorbed))] = False
+        #: Subtracted from the columns for accuracy, where the effects make up for it.
+        self.origin = np.zeros(n_columns)
+        if len(means) and (design.has_intercept or together == 1):
+            self.origin[design.has_intercept :] = means.mean(axis=0)[design.has_intercept :]
 
-    def covariance(self, residuals: Floats, frequency: Floats | None = None) -> Floats:
-        """For residuals, tau by row, of a sample that holds each unit `frequency` times."""
-        design = self._model.design
-        frequency = np.ones(len(design.sizes)) if frequency is None else frequency
-        times = np.repeat(frequency, design.sizes)
-        weights = np.ones(len(times)) if design.weights is None else design.weights
-        hessian, G = self._hessian(residuals, weights, times)
-        if self.clustered:
-            meat = self._clustered_meat(residuals, G, weights, frequency)
-        else:
-            meat = self._independent_meat(G, weights**2 * times)
-        return self._combine(hessian, meat)
+    def slices(self, estimate: Estimate) -> Slices:
+        """Those of a fit, with the bandwidths of Method (5.3) and (5.5)."""
+        design, residuals = self.model.design, exact_residuals(estimate)
+        once, scales = np.ones(len(design.sizes)), np.ones(len(design.y))
+        if self._bandwidth is None and self.model.has_effects:
+            scales = np.repeat(bandwidths.unit_scales(design, residuals.mean(axis=0)), design.sizes)
+        density = self._density(residuals / scales, once) / scales
+        if self._bandwidth is None:
+            density[self._holds_slopes(residuals)] *= bandwidths.INTERPOLATED_WEIGHT
+        hessian, G = self._hessian(density)
+        clustered = self._clustered_meat(residuals, G, once)
+        meat = clustered if self.clustered else self._independent_meat(G, once)
+        return Slices(
+            hessian, meat, clustered, [Curvature(k, density[k], G[:, k]) for k in self._taus_of_problems]
+        )
 
-    def errors(self, residuals: Floats, frequency: Floats | None = None) -> Floats:
-        """The square roots of the covariance's diagonal."""
-        return np.sqrt(np.abs(self.covariance(residuals, frequency).diagonal()))
+    def bread(self, hessian: Floats) -> Floats:
+        """The inverse of the Hessian, with zeros for the coefficients that are not solved for."""
+        solved, bread = np.ix_(self.solved.ravel(), self.solved.ravel()), np.zeros_like(hessian)
+        bread[solved] = inverse(hessian[solved])
+        return bread
 
-    def _combine(self, hessian: Floats, meat: Floats) -> Floats:
-        solved = np.ix_(self._solved.ravel(), self._solved.ravel())
-        scale = np.outer(*[np.sqrt(np.abs(hessian[solved].diagonal())) + 1e-150] * 2)
-        covariance = np.full((len(hessian),) * 2, np.nan)
-        values, vectors = np.linalg.eigh(hessian[solved] / scale)
-        if values.min(initial=1) > 1e-13:
-            bread = (vectors / values) @ vectors.T / scale
-            covariance[solved] = bread @ meat[solved] @ bread
-        covariance[~self._known.ravel()] = covariance[:, ~self._known.ravel()] = np.nan
+    def covariance(self, bread: Floats, meat: Floats) -> Floats:
+        """Method (5.1)."""
+        covariance = bread @ meat @ bread.T
+        covariance[~self.known.ravel()] = covariance[:, ~self.known.ravel()] = np.nan
         return covariance
 
-    def _hessian(self, residuals: Floats, weights: Floats, times: Floats) -> tuple[Floats, Floats]:
-        """H, and G as unit by tau by column."""
-        model, firsts = self._model, self._model.design.starts[:-1]
-        blocks, sums, mass = [], [], []
-        for block, tau, share in zip(residuals, model.panel.taus, model.tauw, strict=True):
-            h = self._bandwidth or _hall_sheather(block[times > 0], tau)
-            q = (
-                share
-                * weights
-                * times
-                * np.exp(-0.5 * np.minimum(np.abs(block / h), 30) ** 2)
-                / (h * np.sqrt(2 * np.pi))
-            )
-            blocks.append(self._gram(q))
-            sums.append(self._unit_sums(q))
-            mass.append(np.add.reduceat(q, firsts))
-        C, D = np.stack(sums, axis=1), (self._shared @ mass).T[:, :, None]
-        G = np.divide(C, D, out=np.zeros_like(C), where=D > 0)
-        return linalg.block_diag(*blocks) - self._by_block(self._shared) * (_flat(G).T @ _flat(C)), G
+    def errors(self, residuals: Floats, frequency: Floats | None = None) -> Floats:
+        """The scales that studentize a sample which holds each unit `frequency` times.
 
-    def _independent_meat(self, G: Floats, squares: Floats) -> Floats:
-        taus, shared = np.array(self._model.panel.taus), self._shared
-        W = (np.minimum.outer(taus, taus) - np.outer(taus, taus)) * np.outer(
-            self._model.tauw, self._model.tauw
-        )
+        They take one bandwidth for all rows, since the bootstrap makes up for their bias.
+        """
+        frequency = np.ones(len(self.model.design.sizes)) if frequency is None else frequency
+        hessian, G = self._hessian(self._density(residuals, frequency))
+        if self.clustered:
+            meat = self._clustered_meat(residuals, G, frequency)
+        else:
+            meat = self._independent_meat(G, frequency)
+        return np.sqrt(np.abs(self.covariance(self.bread(hessian), meat).diagonal()))
+
+    @property
+    def _weights(self) -> Floats:
+        design = self.model.design
+        return np.ones(len(design.y)) if design.weights is None else design.weights
+
+    def _density(self, residuals: Floats, frequency: Floats) -> Floats:
+        """Tau by row: the kernel at each residual, times the row's weight in the objective."""
+        model, density = self.model, np.empty_like(residuals)
+        times = np.repeat(frequency, model.design.sizes)
+        for k, (block, tau) in enumerate(zip(residuals, model.panel.taus, strict=True)):
+            h = self._bandwidth or bandwidths.hall_sheather(block[times > 0], tau)
+            density[k] = model.tauw[k] * self._weights * times * bandwidths.gaussian(block, h)
+        return density
+
+    def _holds_slopes(self, residuals: Floats) -> NDArray[np.bool_]:
+        """Tau by row: the interpolated rows, but for those that only hold their unit's effect."""
+        design, is_zero = self.model.design, residuals == 0
+        if not self.model.has_effects:
+            return is_zero
+        zeros_of_effect = self._shared @ np.add.reduceat(is_zero, design.starts[:-1], axis=1, dtype=np.intp)
+        return is_zero & np.repeat(zeros_of_effect > 1, design.sizes, axis=1)
+
+    def _hessian(self, density: Floats) -> tuple[Floats, Floats]:
+        """H of Method (5.2), and G as unit by tau by column."""
+        sums = np.stack([self._unit_sums(block) for block in density], axis=1)
+        mass = (self._shared @ np.add.reduceat(density, self.model.design.starts[:-1], axis=1)).T[:, :, None]
+        G = np.divide(sums, mass, out=np.zeros_like(sums), where=mass > 0)
+        of_effects = self._by_block(self._shared) * (_flat(G).T @ _flat(sums))
+        return linalg.block_diag(*map(self._gram, density)) - of_effects, G
+
+    def _independent_meat(self, G: Floats, frequency: Floats) -> Floats:
+        """V of Theorem 2, from the covariance min(tau, tau') - tau tau' of the signs."""
+        model, shared, taus = self.model, self._shared, np.array(self.model.panel.taus)
+        squares = self._weights**2 * np.repeat(frequency, model.design.sizes)
+        W = (np.minimum.outer(taus, taus) - np.outer(taus, taus)) * np.outer(model.tauw, model.tauw)
         cross = self._by_block(W @ shared) * np.tile(self._unit_sums(squares).T @ _flat(G), (len(taus), 1))
-        counts = np.add.reduceat(squares, self._model.design.starts[:-1])
+        counts = np.add.reduceat(squares, model.design.starts[:-1])
         of_means = self._by_block(shared @ W @ shared) * (_flat(G).T * counts @ _flat(G))
         return np.kron(W, self._gram(squares)) - cross - cross.T + of_means
 
-    def _clustered_meat(self, residuals: Floats, G: Floats, weights: Floats, frequency: Floats) -> Floats:
-        a = scores(residuals, self._model.panel.taus) * self._model.tauw[:, None] * weights
-        b = self._shared @ np.add.reduceat(a, self._model.design.starts[:-1], axis=1)
+    def _clustered_meat(self, residuals: Floats, G: Floats, frequency: Floats) -> Floats:
+        """V of Theorem 5, from each unit's summed scores."""
+        a = scores(residuals, self.model.panel.taus) * self.model.tauw[:, None] * self._weights
+        b = self._shared @ np.add.reduceat(a, self.model.design.starts[:-1], axis=1)
         of_unit = _flat(np.stack([self._unit_sums(block) for block in a], axis=1) - b.T[:, :, None] * G)
-        return of_unit.T * frequency @ of_unit * len(of_unit) / (len(of_unit) - 1)
+        return of_unit.T * frequency @ of_unit * len(of_unit) / max(len(of_unit) - 1, 1)
 
     def _by_block(self, matrix: Floats) -> Floats:
-        return matrix.repeat(len(self._origin), axis=0).repeat(len(self._origin), axis=1)
+        return matrix.repeat(len(self.origin), axis=0).repeat(len(self.origin), axis=1)
 
     def _gram(self, weights: Floats) -> Floats:
-        X, gram = self._model.design.X, np.zeros((len(self._origin),) * 2)
+        X, gram = self.model.design.X, np.zeros((len(self.origin),) * 2)
         for first in range(0, len(X), _PIECE_ROWS):
-            piece = X[first : first + _PIECE_ROWS] - self._origin
+            piece = X[first : first + _PIECE_ROWS] - self.origin
             gram += piece.T * weights[first : first + _PIECE_ROWS] @ piece
         return gram
 
     def _unit_sums(self, weights: Floats) -> Floats:
-        design = self._model.design
-        sums = np.empty((len(design.sizes), len(self._origin)))
-        for j, origin in enumerate(self._origin):
+        design = self.model.design
+        sums = np.empty((len(design.sizes), len(self.origin)))
+        for j, origin in enumerate(self.origin):
             sums[:, j] = np.add.reduceat((design.X[:, j] - origin) * weights, design.starts[:-1])
         return sums
+
+
+def inverse(hessian: Floats) -> Floats:
+    """The inverse of a Hessian whose columns may differ greatly in size. NaN if it is singular."""
+    sizes = np.sqrt(np.abs(hessian.diagonal())) + bandwidths.TINY
+    values, vectors = np.linalg.eigh(hessian / np.outer(sizes, sizes))
+    if values.min(initial=1) <= _SINGULAR:
+        return np.full_like(hessian, np.nan)
+    return (vectors / values) @ vectors.T / np.outer(sizes, sizes)
 
 
 def _shared_effects(model: Model) -> Floats:
@@ -170,14 +237,6 @@ def _shared_effects(model: Model) -> Floats:
 
 def _flat(array: Floats) -> Floats:
     return array.reshape(len(array), -1)
-
-
-def _hall_sheather(residuals: Floats, tau: float) -> float:
-    """Half the width of Hall and Sheather's window of quantiles, for normal errors of this spread."""
-    z = special.ndtri(tau)
-    width = (1.96**2 * 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1) / len(residuals)) ** (1 / 3)
-    width = min(width, 0.9 * tau, 0.9 * (1 - tau))
-    return float(spread(residuals) * (special.ndtri(tau + width) - special.ndtri(tau - width)) / 2) or 1e-150
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,8 @@ from pyrqpd.errors import DataError
 from pyrqpd.estimators import tails
 from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.estimators.samples import Sample
-from pyrqpd.inference.clusters import crossed_scale, is_nested
+from pyrqpd.inference.clusters import is_nested, one_way_scale, two_way_map
+from pyrqpd.inference.density import density_at_zero
 from pyrqpd.inference.residuals import exact_residuals, scores
 from pyrqpd.inference.schemes.base import ColumnReader
 from pyrqpd.replicates.job import Resampler
@@ -163,8 +164,17 @@ class _Reweighting:
         """Crossed clusters are often few, and two sets of weights count each row's own noise three times."""
         if not isinstance(resampler, _Crossed):
             return None
-        signs = scores(exact_residuals(estimate), estimate.model.panel.taus)
-        return crossed_scale(estimate.model, resampler.groupings, signs).ravel()
+        model, residuals = estimate.model, exact_residuals(estimate)
+        signs = scores(residuals, model.panel.taus)
+        if len(resampler.groupings) == 1:
+            return one_way_scale(model, resampler.groupings[0], signs)
+        # The matrix mixes quantiles, so each needs its own scale: one over the density of its errors.
+        densities = np.array(
+            [density_at_zero(block[block != 0]) if block.any() else 1 for block in residuals]
+        )
+        densities[np.isinf(densities)] = 1
+        first, second = resampler.groupings
+        return two_way_map(model, first, second, signs / densities[:, None])
 
 
 @saved.kind("weighted", public=True)
