@@ -42,7 +42,7 @@ class Columns:
     @cached_property
     def _blocks(self) -> tuple[list[str], ...]:
         correlated = [] if self.correlated is None else self.correlated.names
-        return [INTERCEPT] * self.intercept, self.regressors.names, correlated, self.dummies.names
+        return [INTERCEPT] if self.intercept else [], self.regressors.names, correlated, self.dummies.names
 
     @property
     def names(self) -> tuple[str, ...]:

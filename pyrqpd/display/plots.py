@@ -51,7 +51,7 @@ def coefficients(
         _title(one, labels.get(term, labels.get(plain(term), plain(term))))
     if ax is None:
         _shared_legend(axes)
-        _footnote(axes, [f"Bars: {band}s."] * (len(paths) > 1) + notes)
+        _footnote(axes, [f"Bars: {band}s.", *notes] if len(paths) > 1 else notes)
     return axes
 
 

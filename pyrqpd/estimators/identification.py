@@ -1,4 +1,4 @@
-"""Which coefficients the data, or a resample of them, determine."""
+"""Which coefficients the data, or a resample of them, identify."""
 
 from __future__ import annotations
 
@@ -271,24 +271,24 @@ def _absorbed(problem: Problem) -> dict[int, list[int]]:
 
 
 def involved(dependent: dict[int, list[int]]) -> set[int]:
-    """All the columns in such a map: none of their coefficients is determined."""
+    """All the columns in such a map: none of their coefficients is identified."""
     return {j for column, others in dependent.items() for j in (column, *others)}
 
 
 def between_columns(model: Model) -> list[int]:
-    """The slopes that variation within units does not determine."""
+    """The slopes that variation within units does not identify."""
     return sorted(j for j in involved(absorbed_columns(model)) if j >= model.design.has_intercept)
 
 
 def has_within_slopes(model: Model) -> bool:
-    """Whether variation within units determines any slope."""
+    """Whether variation within units identifies any slope."""
     return len(model.design.columns) - model.design.has_intercept > len(between_columns(model))
 
 
 def influence(model: Model) -> Iterator[tuple[slice, Floats]]:
     """Each row's weight in the least-squares estimate of each coefficient, a few rows at a time.
 
-    A coefficient is taken from the variation within units if that determines it, and else from all.
+    A coefficient is taken from the variation within units if that identifies it, and else from all.
     """
     problem, absorbed = model.geometry, absorbed_columns(model)
     summary, between, n_columns = problem.derived(moments), sorted(involved(absorbed)), problem.X.shape[1]
@@ -306,9 +306,9 @@ def influence(model: Model) -> Iterator[tuple[slice, Floats]]:
 
 
 def units_behind(model: Model) -> Floats:
-    """By column: how few units hold nine tenths of the variation within units that determines it.
+    """By column: how few units hold nine tenths of the variation within units that identifies it.
 
-    It is infinite for the columns that such variation does not determine.
+    It is infinite for the columns that such variation does not identify.
     """
     held, unit = np.zeros((len(model.design.sizes), len(model.design.columns))), model.design.unit_of_row
     for rows, piece in influence(model):
@@ -393,7 +393,7 @@ def listed(names: Sequence[str], most: int = 10) -> str:
 
 
 def _is_determined(model: Model, sample: Sample, *, within: bool) -> NDArray[np.bool_]:
-    """Whether each member, which may leave units out, determines every coefficient, if asked from `within`
+    """Whether each member, which may leave units out, identifies every coefficient, if asked from `within`
     units alone. The leading rows settle most members; the others are judged on all rows.
     """
     if sample.unit_weights is None:

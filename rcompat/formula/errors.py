@@ -20,7 +20,7 @@ def some(items: Iterable[object], limit: int = 5) -> str:
     """List the first few items for a message, with text in quotes."""
     first = list(islice(items, limit + 1))
     shown = [repr(str(item)[:60]) if isinstance(item, str) else str(item) for item in first[:limit]]
-    return ", ".join(shown + ["..."] * (len(first) > limit))
+    return ", ".join([*shown, "..."] if len(first) > limit else shown)
 
 
 def doubt(text: str, variable: str) -> None:

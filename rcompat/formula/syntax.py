@@ -56,7 +56,7 @@ class Name(Node):
         return self.name if self.owner is None else f"{self.owner}${self.name}"
 
     def _spell(self) -> str:
-        prefix = "@" * self.outside + ("" if self.owner is None else spell_name(self.owner) + "$")
+        prefix = ("@" if self.outside else "") + ("" if self.owner is None else spell_name(self.owner) + "$")
         return prefix + spell_name(self.name)
 
 
@@ -72,7 +72,7 @@ class Unary(Node):
         return (self.operand,)
 
     def _spell(self) -> str:
-        return self.operator + self.operand.text + ")" * (self.operator == "(")
+        return self.operator + self.operand.text + (")" if self.operator == "(" else "")
 
 
 @dataclass(eq=False)

@@ -16,6 +16,7 @@ from pyrqpd import (
 )
 from pyrqpd.estimators import cross_validation, estimate
 from rcompat import session
+from tests.cautions import allows
 
 ONE = {"taus": 0.3, "lambda_": 0.7}
 MEANS, PERIODS = {"method": "cre", "taus": [0.3, 0.6]}, {"method": "cre", "cre": "ad", "taus": 0.3}
@@ -209,7 +210,7 @@ def test_settings_of_the_r_session_neither_matter_nor_change(toy):
 
 
 @pytest.mark.quantreg
-@pytest.mark.filterwarnings("ignore:The baseline of")
+@allows("baseline")
 def test_another_collation_is_overridden_and_reported(toy):
     collate = session.function("""function(locale) {
       if (capabilities("ICU")) icuSetCollate(locale = locale)

@@ -1,15 +1,14 @@
 """Any text gives a sound design or one of our own errors."""
 
-import warnings
-
 import numpy as np
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from pyrqpd.data import prepare
-from pyrqpd.errors import DataError, DataWarning
+from pyrqpd.errors import DataError
 from rcompat.formula import FormulaError, parse
 from rcompat.formula.evaluate import R_FUNCTIONS
+from tests.cautions import allows
 
 FUZZ = settings(
     max_examples=200,
@@ -42,14 +41,18 @@ EXPRESSIONS = st.recursive(st.sampled_from(ATOMS), compound, max_leaves=6)
 SCRAPS = st.lists(
     st.sampled_from([*ATOMS, *OPERATORS, *"()[],=$`'\\~@ ", "log(", "::"]) | st.text(max_size=2)
 )
+#: What a random formula can give cause for.
+pytestmark = allows(
+    *("alike-labels", "baseline", "id-precision", "missing-id", "missing-label", "numbers-as-text"),
+    *("ordered-factor", "period-gaps", "self-interaction", "singletons"),
+)
 
 
 def check(formula, frame, **options):
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        try:
-            made, recipe = prepare(formula, frame, time="t", scope={}, **options)
-        except (FormulaError, DataError):
-            return
+    try:
+        made, recipe = prepare(formula, frame, time="t", scope={}, **options)
+    except (FormulaError, DataError):
+        return
     assert made.X.shape == (len(made.y), len(made.columns))
     assert np.isfinite(made.X).all() and np.isfinite(made.y).all()
     assert parse(recipe.formula).text == recipe.formula

@@ -6,6 +6,7 @@ import pytest
 
 from pyrqpd.errors import DataError, DataWarning
 from rcompat.formula import FormulaError
+from tests.cautions import allows
 
 AS_TEXT = {
     "decimal comma": lambda x: x.map("{:.2f}".format).str.replace(".", ","),
@@ -118,7 +119,7 @@ def test_other_doubtful_labels(design, frame, formula, change, message):
         ("y ~ g | id + g", {}, "named 'gb', 'gc'"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*alone in their unit")
+@allows("singletons")
 def test_data_errors(design, frame, formula, options, message):
     frame = frame.assign(big=frame["firm.size"].mask(frame.index == 4, np.inf), empty=None)
     frame = pd.concat([frame, frame.x.rename("twice"), frame.z.rename("twice")], axis=1)

@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 
 from pyrqpd.errors import DataError
 from rcompat.formula import FormulaError
+from tests.cautions import allows
 
 CALENDARS = {
     "years": np.arange(1990, 2004),
@@ -51,7 +52,7 @@ def shifted(data, column, k):
         ("lag(diff(x))", lambda d: shifted(d, "x", 1) - shifted(d, "x", 2)),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Lags are missing")
+@allows("period-gaps")
 def test_lags_stay_within_units_and_respect_gaps(columns, frame, term, expected):
     data = frame[frame.k != 3]
     X, wanted = columns(f"y ~ {term} | id", data, time="t"), expected(data).dropna()

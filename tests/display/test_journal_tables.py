@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose
 
 import pyrqpd
 from pyrqpd import PyrqpdWarning, panel, rqpd, simulate_panel
+from tests.cautions import allows
 
 pytest.importorskip("maketables")
-pytestmark = pytest.mark.filterwarnings("ignore::pyrqpd.ModelWarning")
+pytestmark = allows("few-effective-clusters", "negative-scales", "not-debiased")
 
 NAME = "Δ staff, née Łódź <5%"
 FORMULA = f"y ~ lag(x) + `{NAME}` + income | id + year"
@@ -104,6 +105,7 @@ def test_a_further_factor_is_one_row(summary):
     assert summary.test_equal_slopes().statistic == summary.test_equal_slopes(slopes).statistic
 
 
+@allows("too-many-restrictions")
 def test_a_whole_term_is_tested(summary):
     columns = [f"{name}[0.5]" for name in summary.params.index if name.startswith("year")]
     values, cov = summary.coefficients.loc[columns, "Value"], summary.cov.loc[columns, columns]

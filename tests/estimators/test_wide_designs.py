@@ -11,9 +11,9 @@ import pytest
 from pyrqpd import DataError, Weighted, compare_with_r, panel, rqpd
 from pyrqpd.data import columns
 from pyrqpd.solver.wide import equations
-from tests.cautions import expects
+from tests.cautions import allows, expects
 
-pytestmark = pytest.mark.filterwarnings("ignore::pyrqpd.ModelWarning")
+pytestmark = allows("few-effective-clusters")
 
 
 def workers(units=150, firms=25, periods=5, seed=1):
@@ -86,6 +86,7 @@ SUMMARIES = {
 
 @pytest.mark.parametrize("name", ["free", "joint"])
 @pytest.mark.parametrize("scheme", SUMMARIES)
+@allows("jackknife-overshoots", "not-debiased", "short-unit-intervals")
 def test_a_summary_is_that_of_the_dense_matrix(both_ways, name, scheme):
     (formula, options, more), data = MODELS[name], workers()
 
@@ -105,6 +106,7 @@ def test_a_summary_is_that_of_the_dense_matrix(both_ways, name, scheme):
         np.testing.assert_allclose(ours, theirs, atol=2e-3)
 
 
+@allows("lost-replicates")
 def test_resamples_that_lose_a_level_are_found(both_ways):
     data = workers()
     data.loc[(data.id < 2) & (data.t == 0), "firm"] = 99

@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from pyrqpd import panel, rqpd
 from rcompat import RRandom, session
 from rcompat.sfn import rq_fit_sfn
+from tests.cautions import allows
 
 pytestmark = pytest.mark.quantreg
 
@@ -42,7 +43,7 @@ def stacked_by_hand(fit, weights):
     return sparse.csr_array(A), np.r_[np.tile(y, K) * scale, np.zeros(N)], 0.5, A.T @ (1 - taus)
 
 
-@pytest.mark.filterwarnings("ignore::pyrqpd.ConvergenceWarning")
+@allows("not-converged")
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_every_iterate_and_their_number(toy, kernel, name):
     formula, options, weights = PROBLEMS[name]

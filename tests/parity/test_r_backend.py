@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from pyrqpd import Fit, Pairs, Weighted, Wild, panel, rqpd, select_lambda
 from pyrqpd.solver import numpy_kernel, r_kernel
+from tests.cautions import allows
 
 live = pytest.mark.quantreg
 UNIQUE = {"taus": [0.31, 0.67], "tauw": [2, 5], "lambda_": 0.43}
@@ -101,7 +102,7 @@ def test_lambda_cv(toy, only_r):
 @live
 @pytest.mark.parametrize("lambda_", [0, 0.1, 1])
 @pytest.mark.parametrize("tied", [False, True])
-@pytest.mark.filterwarnings("ignore:Ties pin")
+@allows("pinned", "ties")
 def test_flat_optima(toy, lambda_, tied):
     data = toy.query("t < 5").round({"y": 0, "x": 0} if tied else {})
     ours, theirs = (

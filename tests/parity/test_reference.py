@@ -35,7 +35,7 @@ def test_every_field(case, backend, read_data):
         pytest.skip("R with quantreg is not installed")
     data = data.query(case["query"]) if "query" in case else data
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "With lambda_=0 no quantile has an intercept")
+        warnings.filterwarnings("ignore", r".*\[no-intercepts\]$")
         fit = rqpd(case["formula"], panel(**case["panel"]), data, backend=backend)
 
     counts = {"nobs": fit.nobs, "n_coef": len(fit.coef), "n_residuals": len(fit.residuals), "rank": fit.rank}

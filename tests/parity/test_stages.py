@@ -19,11 +19,12 @@ from pyrqpd import (
 from pyrqpd.solver import backends
 from pyrqpd.solver.stacked import stack
 from rcompat import RRandom
+from tests.cautions import allows
 from tests.parity.record import HERE, ITERATES, MODELS, PANELS, REPLICATES, SEED, first_units, observe
 
 each_model = pytest.mark.parametrize("name", MODELS)
 
-pytestmark = pytest.mark.filterwarnings("ignore:With only . units")
+pytestmark = allows("few-clusters")
 
 
 @pytest.fixture(scope="module", params=["recorded", pytest.param("live", marks=pytest.mark.rqpd)])

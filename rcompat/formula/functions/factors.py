@@ -87,7 +87,7 @@ def _interaction(*values: Value, drop: Value | None = None) -> Value:
         distinct = np.unique(pairs[pairs >= 0])
         codes = np.where(pairs < 0, -1, np.searchsorted(distinct, pairs))
         labels = [
-            labels[pair % len(labels)] + "." * (i > 0) + factor.labels[pair // len(labels)]
+            labels[pair % len(labels)] + ("." if i else "") + factor.labels[pair // len(labels)]
             for pair in distinct.tolist()
         ]
     levels = pd.Index(labels, dtype=object)
