@@ -37,6 +37,7 @@ nav:
   - Vignettes:
       - vignettes/getting_started.md
       - vignettes/migrating_from_r.md
+      - vignettes/difference_in_differences.md
       - vignettes/inference.md
       - vignettes/comparing_estimators.md
       - vignettes/choosing_lambda.md

@@ -13,8 +13,9 @@
 # %% [markdown]
 # # Inference
 #
-# Which standard errors to ask for, and what to do with them. The data are simulated, so the truth is known:
-# the spread of y grows with x at the rate `zeta`, and the slope rises from one quantile to the next.
+# This vignette shows which standard errors you can ask for, and what you can do with them. The data are
+# simulated, so the truth is known. The spread of y grows with x at the rate `zeta`, and the slope therefore
+# rises from one quantile to the next.
 
 # %%
 import pandas as pd
@@ -26,8 +27,9 @@ taus = [0.25, 0.5, 0.75]
 print({tau: round(true_slope(tau, **data.attrs), 3) for tau in taus})
 
 # %% [markdown]
-# Lamarche and Parker fit each quantile alone, with its own effects: that is `joint=False`. The draws are
-# still joint, so quantiles can be compared. A small `lambda_` keeps shrinkage bias small.
+# Lamarche and Parker fit each quantile alone, with its own fixed effects, which is what `joint=False` does.
+# All quantiles still use the same bootstrap samples, so you can compare them. A small `lambda_` keeps the
+# bias from the penalty small.
 
 # %%
 fit = rqpd("y ~ x | id", panel(taus=taus, lambda_=0.1, joint=False), data, time="t")
@@ -35,10 +37,12 @@ wild = fit.summary(bsmethod="wild", R=200, rng=1)
 print(wild)
 
 # %% [markdown]
-# ## The schemes side by side
+# ## The bootstraps side by side
 #
-# The errors here are independent, so all agree. With serial dependence, only `wxy`, `pairs` and the two
-# dependent forms would hold. `wxy`, the default, reweights whole units. `cluster=` resamples groups of units.
+# The errors in these data are independent, so all methods roughly agree. Under serial correlation, only
+# `wxy`, `pairs` and the two dependent forms would remain valid. The default, `wxy`, gives whole units random
+# weights, and `pairs` draws whole units, so both cluster by unit. With `cluster=`, they resample groups of
+# units.
 
 # %%
 schemes = {
@@ -73,7 +77,8 @@ print(wild.conf_int(0.9, uniform=True).loc[slopes].round(3))
 # %% [markdown]
 # ## Tests and combinations
 #
-# Hypotheses are written over the printed names. A name without its `[tau]` means at every quantile.
+# You write a hypothesis with the names that the summary prints. A name without its `[tau]` stands for that
+# term at every quantile.
 
 # %%
 print(wild.test_equal_slopes())
@@ -84,17 +89,19 @@ print(wild.mean_effect.loc[["x"]].round(3))
 # %% [markdown]
 # ## Short panels
 #
-# With five periods, each effect is estimated poorly, and slopes away from the median are pulled towards it
-# on average. More units do not help: the interval only tightens around the wrong value. The summary warns of
-# that. `debias="simulation"` measures the bias on simulated panels and subtracts it.
+# With five periods, each fixed effect is estimated poorly, and the slopes in the tails are biased towards the
+# median's. This is the incidental parameter problem. More units do not help, since the interval only tightens
+# around the wrong value. The summary warns of this. `debias="simulation"` measures the bias on simulated
+# panels and subtracts it.
 
 # %%
 short = simulate_panel(1000, 5, zeta=0.5, rng=1)
-fit = rqpd("y ~ x | id", panel(taus=0.9, lambda_=0.1), short, time="t")
+fit = rqpd("y ~ x | id", panel(taus=0.9, lambda_=0), short, time="t")
 print("truth:", round(true_slope(0.9, **short.attrs), 3))
 for debias in (False, "simulation"):
-    row = fit.summary(bsmethod="pairs", R=100, rng=1, debias=debias).tidy(0.9).iloc[1]
+    row = fit.summary(bsmethod="pairs", R=100, rng=1, debias=debias).tidy(0.9).iloc[0]
     print(f"debias={debias}: {row.estimate:.3f} ({row.lower:.3f}, {row.upper:.3f})")
 
 # %% [markdown]
-# One sample shows the usage. [Standard errors and bias](../docs/which-bootstrap.md) has the coverage in many.
+# One sample can only show how the correction is used. The page on
+# [standard errors and bias](../docs/which-bootstrap.md) reports its coverage over many samples.

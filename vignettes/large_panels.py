@@ -61,8 +61,8 @@ workers["lwage"] = location + (0.4 - 1.5 * workers.change) * rng.normal(size=ROW
 # %% [markdown]
 # ## Fit
 #
-# Each quantile has its own effects, as in the paper. With 100,000 rows or more and long units, the solver
-# works on the rows near the fit and checks the optimum on all of them. The paper chooses lambda by
+# Each quantile has its own fixed effects, as in the paper. With 100,000 rows or more and long units, the
+# solver works on the rows near the fit and checks the optimum on all of them. The paper chooses lambda by
 # cross-validation; `lambda_="cv"` does that here too, at the cost of 125 fits of each quantile.
 
 # %%
@@ -74,7 +74,8 @@ print(fit.params.round(2))
 # ## Bootstrap, with a checkpoint
 #
 # Replicates run on all cores. With `checkpoint=`, finished ones are saved: after an interruption the same
-# call resumes, and a larger `R` adds to them. These few replicates keep the vignette quick; publish with 400.
+# call resumes, and a larger `R` adds to them. These few replicates keep the vignette quick. Use 400 or
+# more for a paper.
 
 # %%
 with tempfile.TemporaryDirectory() as folder:
@@ -100,9 +101,9 @@ axes = summary.plot(
 )
 
 # %% [markdown]
-# The dashed line, the least-squares fixed-effects estimate, misses that spread.
+# The dashed line is the least-squares fixed-effects estimate, which cannot show how the effect varies.
 #
-# ## On a cluster
+# ## On several machines
 #
 # The same call runs on Dask, with the same draws:
 #

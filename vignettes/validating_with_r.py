@@ -15,19 +15,17 @@
 #
 # Before you publish a number, have a second program compute it. There are three checks:
 #
-# | check | R does | it confirms |
+# | Check | What R does | What it confirms |
 # |---|---|---|
-# | `compare_with_r(fit)` | The formula, the design, the stacking and the solving | The estimates |
-# | `backend="r"` | Every solve, also in the bootstrap | The solver behind the standard errors |
-# | `rng=RRandom(seed)` | Nothing: you compare with your own R output | The whole table |
+# | `compare_with_r(fit)` | It reads the formula, builds the design and solves the problem | The estimates |
+# | `backend="r"` | It solves every problem, also in the bootstrap | The solver behind the standard errors |
+# | `rng=RRandom(seed)` | Nothing. You compare with your own R output | The whole table |
 #
 # The first two need R, quantreg and rpy2; [R parity](../docs/r-parity.md#installing-r) says how to install
 # them. Without them, those cells are skipped.
 
 # %%
-import warnings
-
-from pyrqpd import ConvergenceWarning, compare_with_r, panel, rqpd, simulate_panel
+from pyrqpd import compare_with_r, panel, rqpd, simulate_panel
 from rcompat import RRandom, session
 
 has_r = session.has_package("quantreg")
@@ -75,8 +73,7 @@ if has_r:
 # R keeps its own stopping rule, so a fit that stopped early does not pass.
 
 # %%
-with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-    unfinished = rqpd(formula, options, data, control={"maxiter": 3})
+unfinished = rqpd(formula, options, data, control={"maxiter": 3})
 if has_r:
     failure = compare_with_r(unfinished)
     print(failure.verdict, failure.ok)
@@ -112,4 +109,5 @@ print(errors.round(6))
 print(fit.summary(R=100, rng=RRandom(10)))
 
 # %% [markdown]
-# If it does not, see the table of differences in [migrating from R](migrating_from_r.py).
+# If your R session prints something else, see the table of differences in [migrating from
+# R](migrating_from_r.py).

@@ -2,7 +2,6 @@
 
 import pickle
 import tracemalloc
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -106,15 +105,15 @@ def test_a_summary_is_that_of_the_dense_matrix(both_ways, name, scheme):
         np.testing.assert_allclose(ours, theirs, atol=2e-3)
 
 
-@allows("lost-replicates")
-def test_resamples_that_lose_a_level_are_found(both_ways):
+def test_resamples_that_lose_a_level_keep_their_slopes(both_ways):
     data = workers()
     data.loc[(data.id < 2) & (data.t == 0), "firm"] = 99
     for options in (panel(taus=0.5), panel(taus=0.5, lambda_=0)):
         wide, dense = both_ways(
             lambda o=options: rqpd("y ~ x | id + firm", o, data).summary(R=20, bsmethod="pairs", rng=1).draws
         )
-        assert 0 < wide.iloc[:, 0].isna().sum() < 10 and wide.isna().equals(dense.isna())
+        assert 0 < wide["firm99[0.5]"].isna().sum() < 10 and wide.isna().equals(dense.isna())
+        np.testing.assert_allclose(wide["x[0.5]"], dense["x[0.5]"], atol=1e-2, equal_nan=False)
 
 
 def test_a_checkpoint_passes_between_the_dense_and_the_sparse_matrix(both_ways, tmp_path):
@@ -133,9 +132,9 @@ def test_r_agrees(both_ways):
 
 def test_the_bias_of_short_units_is_told_and_removed():
     fit = rqpd("y ~ x | id + firm", panel(taus=0.9, lambda_=0), workers(4000, 210, periods=4))
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with expects("short-units") as heard:
         plain = fit.summary(R=4, rng=1)
-    assert any("'x[0.9]' are biased" in str(one.message) for one in caught)
+    assert "'x[0.9]'" in str(heard["short-units"])
     truth, corrected = 1 + 0.3 * 1.2816, fit.summary(R=2, rng=1, debias="simulation")
     assert abs(corrected.params.loc["x", 0.9] - truth) < 0.04 < 0.09 < truth - plain.params.loc["x", 0.9]
 
