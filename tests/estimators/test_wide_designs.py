@@ -136,7 +136,8 @@ def test_the_bias_of_short_units_is_told_and_removed():
         plain = fit.summary(R=4, rng=1)
     assert "'x[0.9]'" in str(heard["short-units"])
     truth, corrected = 1 + 0.3 * 1.2816, fit.summary(R=2, rng=1, debias="simulation")
-    assert abs(corrected.params.loc["x", 0.9] - truth) < 0.04 < 0.09 < truth - plain.params.loc["x", 0.9]
+    before, after = (one.params.loc["x", 0.9] - truth for one in (plain, corrected))
+    assert before < -0.09 and abs(after) < abs(before) / 3
 
 
 def test_unlinked_groups_lose_their_redundant_dummies_and_keep_the_slope():
