@@ -8,12 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyrqpd.cautions import Caution
-from pyrqpd.estimators import tails
-from pyrqpd.estimators.base import Model, is_presolved
+from pyrqpd.estimators.base import is_presolved
 from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.estimators.samples import Sample
 from pyrqpd.inference import residuals as res
-from pyrqpd.inference.schemes import short_units
+from pyrqpd.inference.schemes import short_units, wild_checks
 from pyrqpd.inference.schemes.base import ColumnReader
 from pyrqpd.inference.schemes.dependence import Copula, fit_copula
 from pyrqpd.inference.schemes.weight_laws import LAWS, Law, UserLaw, check_assumptions
@@ -28,13 +27,6 @@ from rcompat.random import RRandom
 _PIECE_SIZE = 16_000
 #: Marks the identity of samples in which short units are treated apart.
 _SHORT_UNITS = " short units"
-#: With up to this many rows of a unit beyond its effect in a far tail, the study `spread` finds errors of
-#: down to half the right size.
-_THIN_TAIL = 4
-#: From this relative penalty on, the penalty rivals the one row beyond an effect.
-_RIVAL_PENALTY = 0.5
-#: Signs cluster if their products within units are positive by this many standard errors.
-_CLEAR = 4
 
 
 @saved.kind("wild", public=True)
@@ -118,52 +110,15 @@ class Wild:
 
     def cautions(self, estimate: Estimate, resampler: Resampler, residuals: Floats) -> Iterator[Caution]:
         """The ways in which this scheme is known to get this fit's standard errors wrong."""
-        model = estimate.model
         if getattr(resampler, "is_outdated", False):
             yield Caution(
                 "outdated",
                 "An earlier release drew these wild samples, which tie in short units and understate the "
                 "errors. Compute the summary again.",
             )
-        if not model.has_effects:
-            if not self.dependence and _signs_cluster(model, residuals):
-                yield Caution(
-                    "wild-dependence",
-                    "Residuals of the same unit tend to share a sign, and the wild bootstrap treats rows as "
-                    "independent. It will understate the errors of the intercept and the CRE columns; use "
-                    "bsmethod='wxy'.",
-                )
-        elif tails.tail_share(model) < tails.FAR_TAIL and tails.rows_beyond_effect(model) <= _THIN_TAIL:
-            yield Caution(
-                "wild-short-units",
-                f"Units of {model.design.typical_length:g} rows have too few beyond a quantile this far out "
-                "for the wild bootstrap, whose errors can then be half the right size. Use "
-                "bsmethod='pairs'.",
-            )
-        elif short_units.defeat_the_weights(model):
-            yield Caution(
-                "wild-short-units",
-                "Many units have, in effect, two rows. With this lambda, these quantiles or these weights, "
-                "the wild bootstrap gets their errors wrong by up to a half. Use bsmethod='pairs'.",
-            )
-        elif tails.rows_beyond_effect(model) < 1 and tails.relative_penalty(model) >= _RIVAL_PENALTY:
-            yield Caution(
-                "wild-short-units",
-                f"In units of {model.design.typical_length:g} rows, the penalty and one row decide each "
-                "effect at this quantile, and the wild bootstrap's errors are then too small. Use "
-                "bsmethod='pairs'.",
-            )
-        elif (
-            tails.has_free_effects(model)
-            and tails.outer_tail(model) < tails.FAR_TAIL
-            and tails.outer_tail(model) * model.design.typical_length < 1 - 1e-9
-        ):
-            yield Caution(
-                "wild-short-units",
-                f"Units of {model.design.typical_length:g} rows have too few beyond the outer quantiles. "
-                "With so small a lambda, the wild bootstrap's errors can be a third off. Use "
-                "bsmethod='pairs'.",
-            )
+        yield from wild_checks.of_short_units(estimate.model)
+        if not self.dependence:
+            yield from wild_checks.of_dependence(estimate.model, residuals)
 
     def rescale(self, estimate: Estimate, resampler: Resampler) -> None:
         """The draws stand as they are."""
@@ -258,10 +213,3 @@ class _Wild:
         grid = (np.arange(1000) + 0.5) / 1000
         laws = np.round([self.law(grid, tau) for tau in self.taus], 9)
         return "wild", laws, self.options, self.position
-
-
-def _signs_cluster(model: Model, residuals: Floats) -> bool:
-    """Whether products of signs within units are clearly positive."""
-    signs, firsts = res.scores(residuals, model.panel.taus).sum(axis=0), model.design.starts[:-1]
-    products = np.add.reduceat(signs, firsts) ** 2 - np.add.reduceat(signs**2, firsts)
-    return bool(products.sum() > _CLEAR * np.linalg.norm(products))
