@@ -1,4 +1,4 @@
-"""The separate fits that stand behind a joint one, in the joint fit's own coefficients."""
+"""The separate and less penalized fits that stand behind a fit, in that fit's own coefficients."""
 
 from __future__ import annotations
 
@@ -17,6 +17,15 @@ from pyrqpd.system import saved
 def shares_effects(model: Model) -> bool:
     """Whether one linear program holds several quantiles."""
     return len(model.problems[0].taus) > 1
+
+
+def with_penalty_up_to(model: Model, most: float) -> Model:
+    """The model with a lambda of at most so many rows' weights."""
+    if model.penalty <= (lambda_ := most * model.design.mean_weight):
+        return model
+    changed = replace(model, panel=replace(model.panel, lambda_=lambda_))
+    vars(changed).update(problems=model.problems)  # they hold no lambda, and much that is derived from X
+    return changed
 
 
 def separately(model: Model) -> Model:

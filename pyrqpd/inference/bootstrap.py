@@ -142,7 +142,7 @@ def bootstrap(
     if not scheme.reweights:  # its samples come from a process in which the uncorrected fit is the truth
         draws += values - estimate.beta.ravel()
     if (scale := scheme.rescale(estimate, job.resampler)) is not None:
-        draws[...] = values + ((draws - values) @ scale.T if scale.ndim == 2 else (draws - values) * scale)
+        draws[...] = np.where(np.isnan(draws), np.nan, values + np.nan_to_num(draws - values) @ scale.T)
     result = Bootstrap(
         job,
         scheme,

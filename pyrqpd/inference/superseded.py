@@ -26,7 +26,7 @@ def _corrections(saved: Fingerprint, wanted: Fingerprint) -> Iterator[tuple[str,
     (statistic, *details), (scheme, *_) = saved["statistic"], saved["bsmethod"]
     is_same_statistic = statistic == wanted["statistic"][0]
     if is_same_statistic and statistic == "simulation" and "restricted likelihood" not in details:
-        yield "the correction by simulation", {"statistic", "joint"}
+        yield "the correction by simulation", {"statistic", "joint", "lambda_"}
     if is_same_statistic and statistic == "half-panel jackknife":
         yield "the jackknife", {"statistic"}
     if scheme == "wild" == wanted["bsmethod"][0]:

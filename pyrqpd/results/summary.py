@@ -104,8 +104,8 @@ class Summary:
         """R's table: a row for each entry of the fit's `coef`, so the unit effects come last."""
         effects = self._estimate.alpha.ravel()
         errors = np.full(len(effects), np.nan)
-        # The replicates of a corrected joint fit are those of its separate quantiles, with other effects.
-        if self._bootstrap is not None and self._bootstrap.job.estimate.alpha.size == len(effects):
+        # The replicates of a correction may be those of a separate or less penalized fit, with other effects.
+        if self._bootstrap is not None and self._bootstrap.job.estimate.model.panel == self.panel:
             errors = self._bootstrap.replicates.effect_errors()
         if self._assessed.review.pinned.any() or not self._mirrors_r:
             errors[errors <= resolution(self._estimate).max()] = np.nan
@@ -225,7 +225,9 @@ class Summary:
     def test_equal_slopes(self, terms: str | Iterable[str] | None = None) -> wald.WaldTest:
         """Test that slopes are the same at all quantiles.
 
-        The default `terms` are all but the intercept and the dummies of the factors after the id.
+        The default `terms` are all but the intercept and the dummies of the factors after the id. For
+        ``method="mm"`` it is the test of the scale. Where the clusters or the replicates are too few for
+        every difference between quantiles, it tests one trend in tau for each term, and says so.
         """
         design = self._estimate.model.design
         slopes = design.columns[design.has_intercept :]
@@ -373,7 +375,7 @@ class Summary:
 
     @cached_property
     def _all_cautions(self) -> list[Caution]:
-        return [*collection.of_fit(self._estimate), *self._own_cautions]
+        return [*collection.still_standing(self._assessed), *self._own_cautions]
 
     @property
     def _mirrors_r(self) -> bool:

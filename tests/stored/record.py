@@ -43,6 +43,7 @@ CAUTIONS = (
         "lambda-noise",
     ),
     *("negative-scales", "weak-instruments", "grid-edge", "short-unit-intervals", "shrunk-unit-intervals"),
+    *("kernel-withheld", "kernel-unreliable", "kernel-dependence"),
     *("jackknife-overshoots", "not-debiased", "correction-at-bound", "corrected-quantiles-cross", "no-time"),
 )
 

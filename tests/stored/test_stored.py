@@ -19,7 +19,13 @@ from tests.stored import record, record_corrected
 HERE = Path(__file__).parent
 FOLDERS = sorted(path.parent.name for path in HERE.glob("*/objects.pickle"))
 #: The checkpoints in those folders whose methods have since been corrected.
-CORRECTED = [("unversioned-pandas-3", "wild unpenalized"), ("version-1", "simulation")]
+CORRECTED = [
+    ("unversioned-pandas-3", "wild unpenalized"),
+    ("version-1", "simulation"),
+    ("version-1", "instrumented"),
+]
+#: What is worked out again from a stored object, by a method that has since been corrected.
+RECOMPUTED = {("version-1", "search with instruments", "path"), ("version-1", "fit instrumented", "draws")}
 pytestmark = allows(*record.CAUTIONS)
 
 
@@ -40,6 +46,8 @@ def test_objects_give_the_numbers_and_text_that_they_gave(folder, saved_again):
     for name, thing in stored.items():
         found = record.observe(thing, data)
         for part, numbers in expected["numbers"][name].items():
+            if (folder, name, part) in RECOMPUTED:
+                continue
             solved = part == "studentized" or (part, name.split()[0]) in (
                 ("draws", "fit"),
                 ("predict", "summary"),
@@ -71,7 +79,12 @@ def test_checkpoints_resume(folder, tmp_path):
             draws = record.summarise(
                 fits, *call, checkpoint=shutil.copy(HERE / folder / file, tmp_path)
             ).draws
-            np.testing.assert_allclose(draws, expected[f"summary {name}"]["draws"], atol=1e-3, err_msg=name)
+            if (folder, name) == ("version-1", "two-way"):  # the same replicates, now rescaled by a matrix
+                np.testing.assert_allclose(draws, record.summarise(fits, *call).draws, atol=1e-3)
+            else:
+                np.testing.assert_allclose(
+                    draws, expected[f"summary {name}"]["draws"], atol=1e-3, err_msg=name
+                )
 
 
 def sets_aside(file, summarise, tmp_path):

@@ -84,7 +84,7 @@ def misfit(model: Model, gap: Floats, draws: Floats, bias: Floats, noise: Floats
 def crossing(process: Process, corrected: Floats) -> Iterator[Caution]:
     """The corrected quantiles of a typical unit, at the regressors of each row."""
     design, taus = process.model.design, np.array(process.model.panel.taus)
-    fitted = corrected @ design.X.T
+    fitted = (corrected * reported_columns(process.model)) @ design.X.T  # many dummies cross by noise alone
     fitted += (process.typical_quantiles() - fitted.mean(axis=1))[:, None]
     crosses = np.zeros(len(design.y), bool)
     for tau, quantile in zip(taus, fitted, strict=True):

@@ -61,6 +61,10 @@ class Correction(Statistic):
         """The form of a scheme that suits this correction. It refuses those that do not."""
         return scheme
 
+    def remedies(self, model: Model) -> set[str]:
+        """The codes of the fit's cautions that no longer apply after it."""
+        return set()
+
     def check_level(self, model: Model) -> None:
         """Warn if fitted quantiles from the corrected coefficients are unreliable."""
 

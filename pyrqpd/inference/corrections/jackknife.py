@@ -17,6 +17,7 @@ from pyrqpd.data.design import Design
 from pyrqpd.errors import DataError
 from pyrqpd.estimators import identification, tails
 from pyrqpd.estimators.base import Model, for_solves
+from pyrqpd.estimators.dynamics import ENOUGH_FOR_JACKKNIFE
 from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.estimators.identification import (
     absorbed_columns,
@@ -140,6 +141,10 @@ class Jackknife(Correction):
     def adapt(self, scheme: Scheme) -> Scheme:
         is_corrected = isinstance(scheme, Wild) and scheme.correction
         return replace(scheme, correction="leave-one-out") if is_corrected else scheme  # type: ignore[type-var]
+
+    def remedies(self, model: Model) -> set[str]:
+        is_enough = model.design.time is not None and model.design.typical_length >= ENOUGH_FOR_JACKKNIFE
+        return {"lagged-response"} if is_enough else set()
 
     def check_level(self, model: Model) -> None:
         if model.design.has_intercept and not self.corrected.all() and self.centre is None:

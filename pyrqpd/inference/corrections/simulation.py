@@ -19,7 +19,7 @@ from pyrqpd.estimators.dynamics import REMEDY, lagged_responses
 from pyrqpd.estimators.estimate import Estimate, fit_model
 from pyrqpd.estimators.identification import has_within_slopes
 from pyrqpd.estimators.samples import Coefficients, Sample
-from pyrqpd.estimators.separate import separately, shares_effects
+from pyrqpd.estimators.separate import separately, with_penalty_up_to
 from pyrqpd.inference.corrections import adequacy
 from pyrqpd.inference.corrections.base import Bias, Correction, Finished
 from pyrqpd.inference.corrections.dgp.process import Panel, Process, fit_process, row_weights
@@ -34,6 +34,10 @@ _PANELS = 128
 #: second.
 _FITTING_PANELS = 32
 _FEWEST_FITTING_PANELS = 8
+#: In rows' weights. The process knows the effects' relation to x only roughly, and left up to half of the
+#: bias of lambda = 1 on real panels. A twentieth of that penalty still identifies what is constant within
+#: units.
+_MOST_PENALTY = 0.05
 #: Panels times rows that are held at once.
 _PIECE_SIZE = 400_000
 #: The fewest rows that show how the scale moves within a unit.
@@ -57,7 +61,7 @@ class Shift(NamedTuple):
 class Simulation(Correction):
     """A statistic: the estimate less its mean error on the simulated panels."""
 
-    #: The fit that is corrected. For a joint fit, it is that of its quantiles alone.
+    #: The fit that is corrected. It has separate quantiles, and at most a slight penalty.
     estimate: Estimate
     process: Process
     #: Panel by tau by column: the estimator's result on each simulated panel, and the truth there.
@@ -159,8 +163,8 @@ def by_simulation(estimate: Estimate, count: int) -> Simulation:
     memory.require(
         memory_needed(model, fitting_rows // n), f"debias='simulation' on {n:,} rows", "Use fewer rows."
     )
-    if shares_effects(model):
-        estimate = fit_model(separately(model))
+    if (nearer := separately(with_penalty_up_to(model, _MOST_PENALTY))) is not model:
+        estimate = fit_model(nearer)
     solves = count * Simulation.solves + _PANELS
     return simulate(estimate, for_solves(estimate.model, solves), _PANELS, fitting_rows)
 

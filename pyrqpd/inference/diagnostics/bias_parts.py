@@ -17,7 +17,7 @@ from pyrqpd.estimators.estimate import Estimate, fit_model
 from pyrqpd.estimators.identification import influence
 from pyrqpd.estimators.penalized import PenalizedEffects
 from pyrqpd.estimators.samples import Sample
-from pyrqpd.estimators.separate import separately
+from pyrqpd.estimators.separate import separately, with_penalty_up_to
 from pyrqpd.estimators.traits import Effects
 from pyrqpd.inference.corrections.simulation import FEWEST_ROWS, Simulation, simulate
 from pyrqpd.solver.basis import add_by_unit
@@ -74,7 +74,7 @@ class Decomposition:
         """Unless it `simulates`, the separate fits are taken as unbiased."""
         model = for_solves(estimate.model, _PANELS)
         self._estimate, self._model, self._simulates = estimate, model, simulates
-        self._free = _slightly_penalized(model) if model.penalty else model
+        self._free = with_penalty_up_to(model, _SLIGHT)
         self._separate = _separate(self._free)
 
     @cached_property
@@ -146,20 +146,9 @@ def short_units_may_bias(estimate: Estimate, reported: np.ndarray) -> bool:
     return bool((np.abs(slopes) > _ANY_SIGN * errors)[reported].any())
 
 
-def _slightly_penalized(model: Model) -> Model:
-    slight = min(model.penalty, _SLIGHT * model.design.mean_weight)
-    return model if slight == model.penalty else _with(model, lambda_=slight)
-
-
 def _separate(model: Model) -> Model:
     """The model whose quantiles have their own effects. Those of the moments have already."""
     if model.traits.effects is Effects.LEAST_SQUARES and "location" not in model.traits.supports:
         options = replace(model.panel, lambda_=_SLIGHT * model.design.mean_weight, joint=False)
         return PenalizedEffects(model.design, options, model.control, model.backend)
     return separately(model)
-
-
-def _with(model: Model, lambda_: float) -> Model:
-    changed = replace(model, panel=replace(model.panel, lambda_=lambda_))
-    vars(changed).update(problems=model.problems)  # they hold no lambda, and much that is derived from X
-    return changed

@@ -28,6 +28,13 @@ def of_fit(estimate: Estimate) -> list[Caution]:
     return [*estimate.recorded, *fits.cautions(estimate), *estimate.model.cautions(estimate.extra or {})]
 
 
+def still_standing(assessed: Assessment) -> list[Caution]:
+    """Those of the fit whose remedy this summary is not."""
+    found, estimate = assessed.bootstrap, assessed.estimate
+    remedied = found.correction.remedies(estimate.model) if found else set()
+    return [caution for caution in of_fit(estimate) if caution.code not in remedied]
+
+
 @blas.on_one_thread
 def of_bootstrap(found: Bootstrap) -> list[Caution]:
     """Those of the replicates, the correction, the scheme and the standard errors."""
@@ -49,14 +56,22 @@ def of_summary(assessed: Assessment, checked: bias.BiasCheck, rdf: int) -> list[
     else:
         found = of_bootstrap(assessed.bootstrap)
     found += [*standard_errors.of_choosing_lambda(assessed), *checked.cautions()]
-    if assessed.bootstrap is None and np.isnan(assessed.cov).any():
+    if assessed.bootstrap is None and (uncovered := _without_kernel_error(assessed)):
         text = "The kernel formula does not cover terms that are constant within units."
-        names = np.array(assessed.estimate.model.names)[np.isnan(assessed.cov.diagonal())]
-        found.append(Caution("no-kernel-error", text, tuple(names.tolist())))
+        found.append(Caution("no-kernel-error", text, uncovered))
     if rdf <= 0:
         text = "The fit leaves no degrees of freedom, so there are no p-values."
         found.append(Caution("no-degrees-of-freedom", text))
     return found
+
+
+def _without_kernel_error(assessed: Assessment) -> tuple[str, ...]:
+    """The coefficients that lack an error for no reason that the formula has given."""
+    model = assessed.estimate.model
+    told = {term for one in assessed.formula_cautions if one.code == "kernel-withheld" for term in one.terms}
+    columns = model.design.columns * len(model.panel.taus)
+    lacking = zip(model.names, columns, np.isnan(assessed.cov.diagonal()), strict=True)
+    return tuple(name for name, column, lacks in lacking if lacks and not told & {name, column})
 
 
 def _of_replicates(found: Bootstrap) -> Iterator[Caution]:

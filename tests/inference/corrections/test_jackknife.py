@@ -155,4 +155,6 @@ def test_it_is_the_remedy_for_a_lagged_response():
     with expects("lagged-response") as heard:
         fit = rqpd("y ~ x | id", panel(taus=0.5, lambda_=0), data, time="t")
     assert "debias='jackknife'" in str(heard["lagged-response"]) and fit.params.iat[0, 0] < 0.36
-    assert debiased(fit, R=2).params.iat[0, 0] == pytest.approx(0.5, abs=0.04)
+    corrected = debiased(fit, bsmethod="pairs", R=2)
+    assert corrected.params.iat[0, 0] == pytest.approx(0.5, abs=0.04)
+    assert corrected.diagnostics.code.tolist() == ["check-skipped"]

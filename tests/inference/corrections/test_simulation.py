@@ -267,22 +267,44 @@ def test_a_correction_does_not_hide_ties():
 
 
 @pytest.mark.parametrize(
-    ("column", "time", "shuffled"),
-    [("x", "t", True), ("x", None, False), ("x", None, True), ("np.round(np.exp(x / 9), 3)", "t", False)],
+    ("formula", "time", "order"),
+    [
+        ("y ~ x", "t", "shuffled"),
+        ("y ~ x", None, "shuffled"),
+        ("y ~ x", "waves", "sorted"),
+        ("y ~ I(-x)", "t", "sorted"),
+        ("y ~ np.round(x, 1)", None, "newest first"),
+        ("y ~ exp(x)", "t", "sorted"),
+        ("y ~ revised", "t", "sorted"),
+        ("y ~ x:factor(odd)", "t", "sorted"),
+        ("I(y - x) ~ x", "t", "sorted"),
+    ],
 )
-def test_a_ready_made_lag_is_found_from_its_values_and_refused(column, time, shuffled):
-    data = corrections.dynamic_panel(100, 8, 0.5, np.random.default_rng(1))
-    data = data.sample(frac=1, random_state=1) if shuffled else data
+def test_a_ready_made_lag_is_found_from_its_values_and_refused(formula, time, order):
+    rng = np.random.default_rng(1)
+    data = corrections.dynamic_panel(100, 8, 0.5, rng)
+    data = data.assign(revised=data.x + rng.normal(0, 0.01, 800), waves=data.t * 5 // 2, odd=data.id % 2)
+    data = {"shuffled": data.sample(frac=1, random_state=1), "sorted": data, "newest first": data[::-1]}[
+        order
+    ]
     with expects("lagged-response"):
-        fit = rqpd(f"y ~ {column} | id", panel(taus=0.5, lambda_=0), data, time=time)
+        fit = rqpd(f"{formula} | id", panel(taus=0.5, lambda_=0), data, time=time)
     with pytest.raises(DataError, match=r"earlier values of the response.*debias='jackknife'"):
         debiased(fit)
 
 
-def test_a_regressor_that_only_follows_the_response_closely_is_no_lag():
-    data = corrections.dynamic_panel(100, 8, 0.5, np.random.default_rng(1))
-    data["x"] += np.random.default_rng(2).normal(0, 0.2, 800)
-    assert rqpd("y ~ x | id", panel(taus=0.5), data, time="t").diagnostics.empty
+@pytest.mark.parametrize("formula", ["close ~ walk", "censored ~ t + walk", "I(t + y / 10) ~ t + I(t^2)"])
+@pytest.mark.parametrize("time", ["t", None])
+def test_a_regressor_that_only_fits_well_or_follows_a_trend_is_no_lag(formula, time):
+    rng = np.random.default_rng(1)
+    data = frame([12] * 100, rng).assign(walk=lambda d: 30 * d.a + d.groupby("id").x.cumsum())
+    data = data.assign(close=data.walk + rng.normal(0, 0.01, 1200), censored=np.maximum(data.y - 3, 0))
+    assert rqpd(f"{formula} | id", panel(taus=0.95), data, time=time).diagnostics.empty
+
+
+def test_a_strong_penalty_leaves_no_trace(data):
+    strong, weak = (debiased(rqpd("y ~ x | id", panel(taus=0.13, lambda_=one), data)) for one in (3, 0.05))
+    assert strong.params.equals(weak.params) and not strong.bias.equals(weak.bias)
 
 
 def test_units_of_two_rows_get_advice_that_can_be_followed():

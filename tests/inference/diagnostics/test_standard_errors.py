@@ -89,6 +89,7 @@ def test_a_policy_in_few_groups_is_counted_in_clusters(rng, scheme, treated):
 
 
 @pytest.mark.parametrize("arguments", [*EVERY[::2], {"se": Kernel(True)}, {"se": Kernel(False)}], ids=str)
+@allows("kernel-withheld")
 def test_one_treated_row_is_flagged(rng, arguments):
     data = frame([20] * 30, rng).assign(D=lambda d: (d.index == 3) * 1.0)
     with pytest.warns(ModelWarning, match="'D'.*fewer than 5.*Drop such a term"):
