@@ -33,7 +33,16 @@ plugins:
             filters: ["!^_"]
 nav:
   - Home: index.md
-  - Using pyrqpd: [estimators.md, which-bootstrap.md, formulas.md, data.md, results.md, long-runs.md, limits.md]
+  - Guide: guide.md
+  - Using pyrqpd:
+      - estimators.md
+      - which-bootstrap.md
+      - formulas.md
+      - data.md
+      - results.md
+      - long-runs.md
+      - limits.md
+      - upgrading.md
   - Vignettes:
       - vignettes/getting_started.md
       - vignettes/migrating_from_r.md
