@@ -7,11 +7,14 @@ Method (2.3). Canay (2011), Econometrics Journal 14.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pyrqpd.cautions import Caution
+from pyrqpd.estimators import outliers
 from pyrqpd.estimators.base import Model
 from pyrqpd.estimators.samples import Coefficients, Sample
 from pyrqpd.estimators.traits import Effects, Traits
@@ -43,15 +46,22 @@ class Canay(Model):
     def identity(self) -> tuple[object, ...]:
         return ("singletons dropped",) if self.design.n_singletons else ()
 
+    def cautions(self, extra: dict[str, Floats]) -> Iterator[Caution]:
+        return outliers.cautions(self, extra)
+
     @blas.on_one_thread
     def solve(self, sample: Sample, guess: Floats | None = None) -> Coefficients:
-        effects = np.array([self._effects(y, weights) for y, weights in sample.members(self.design)])
+        steps = [self._first_step(y, weights) for y, weights in sample.members(self.design)]
+        effects, largest = map(np.array, zip(*steps, strict=True))
         net = sample.y[:, :1] - np.repeat(effects, self.design.sizes, axis=1)[:, None]
-        return replace(super().solve(replace(sample, y=net), guess), alpha=effects[:, None])
+        second_step = super().solve(replace(sample, y=net), guess)
+        return replace(second_step, alpha=effects[:, None], extra={"largest residual": largest})
 
-    def _effects(self, y: Floats, weights: Floats) -> Floats:
-        """The within estimate's effects, with a mean of zero over the rows."""
+    def _first_step(self, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """The within estimate's effects, with a mean of zero over the rows, and its largest residual."""
         X, absorber = self.design.X[:, 1:], Absorber(self.design.starts, (), weights)
         slopes = least_squares(absorber.residuals(X.T), weights)(absorber.residuals(y[None])[0])
         rest = y - X @ slopes
-        return absorber.effects(rest - np.average(rest, weights=weights))[0]
+        rest -= np.average(rest, weights=weights)
+        effects = absorber.effects(rest)[0]
+        return effects, outliers.largest_residual(rest - np.repeat(effects, self.design.sizes), weights)

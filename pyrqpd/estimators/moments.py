@@ -5,7 +5,7 @@ y = effects + x'b + (effects + x'g) u,   and so the coefficients at tau are b + 
 References
 ----------
 Method (2.4) and (2.5). Machado and Santos Silva (2019), Journal of Econometrics 213. With several fixed
-effects: Rios-Avila, Siles and Canavire-Bacarreza (2024), IZA Discussion Paper 17262.
+effects: Rios-Avila, Canavire-Bacarreza and Siles (2023), Stata Conference.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ import numpy as np
 from pyrqpd.cautions import Caution
 from pyrqpd.data.design import Design
 from pyrqpd.errors import DataError
+from pyrqpd.estimators import outliers
 from pyrqpd.estimators.base import Model
 from pyrqpd.estimators.samples import Coefficients, Sample
 from pyrqpd.estimators.traits import Effects, Traits
@@ -92,6 +93,7 @@ class Moments(Model):
             raise DataError("method='mm' needs the intercept. Remove the `- 1` or `+ 0` from the formula.")
 
     def cautions(self, extra: dict[str, Floats]) -> Iterator[Caution]:
+        yield from outliers.cautions(self, extra)
         if self.has_effects and self.design.typical_length < 3:
             yield Caution(
                 "two-row-units",
@@ -99,12 +101,13 @@ class Moments(Model):
                 "same size. They draw the scale's slopes towards zero, and every quantile's towards those of "
                 "least squares. Keep the units of three rows or more with subset=, or use method='cre'.",
             )
+        other = "pfe" if self.has_effects else "pooled"
         if negative := int(extra["negative"]):
             yield Caution(
                 "negative-scales",
                 f"{negative:,} of the {len(self.design.y):,} fitted scales are negative, so the quantiles of "
                 "those rows run backwards. Do not use their predictions or Analytic(kind='gls'). If they "
-                "are many, location and scale do not describe the data: use method='pfe'.",
+                f"are many, location and scale do not describe the data: use method={other!r}.",
             )
 
     @blas.on_one_thread
@@ -148,6 +151,7 @@ class Moments(Model):
             "location": steps.location,
             "scale": steps.scale,
             "negative": (steps.fitted_scale[steps.weights > 0] < 0).sum(),
+            "largest residual": outliers.largest_residual(steps.residuals, weights),
         }
         return found | {f"factor {j}": effects for j, effects in enumerate(further)}
 
