@@ -2,8 +2,8 @@
 
 References
 ----------
-Machado and Santos Silva (2019), Journal of Econometrics 213, Theorem 3. Rios-Avila, Siles and
-Canavire-Bacarreza (2024), IZA Discussion Paper 17262.
+Machado and Santos Silva (2019), Journal of Econometrics 213. Rios-Avila, Canavire-Bacarreza and
+Siles (2023), Stata Conference.
 """
 
 from __future__ import annotations

@@ -2,8 +2,7 @@
 
 References
 ----------
-Hall and Sheather (1988), Journal of the Royal Statistical Society B 50. Koenker (2005), Quantile Regression,
-section 3.4.
+Hall and Sheather (1988), Journal of the Royal Statistical Society B 50. Koenker (2005), Quantile Regression.
 """
 
 from __future__ import annotations
@@ -18,6 +17,9 @@ from pyrqpd.solver.problem import Floats
 #: A fit puts some rows on itself, above all those of high leverage, so these say nothing of the density.
 #: They keep this share of their weight, only so that the Hessian stays invertible.
 INTERPOLATED_WEIGHT = 0.05
+#: Rows within this share of the bandwidth count as interpolated. That is far above the solver's noise, and
+#: takes in 0.1% of the other rows' density.
+INTERPOLATED_WITHIN = 1e-3
 #: Stands for a bandwidth of zero, where all residuals are equal.
 TINY = 1e-150
 

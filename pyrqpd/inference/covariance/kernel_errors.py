@@ -20,8 +20,8 @@ from pyrqpd.inference.covariance.sandwich import Curvature, Kernel, Sandwich, on
 from pyrqpd.inference.covariance.short_sandwich import suited_to
 from pyrqpd.solver.problem import Floats
 
-#: Below so many effective units or rows in its Hessian, an error was as low as a thirtieth of the pairs
-#: bootstrap's in the study `kernel`. It is withheld.
+#: Below so many effective units or rows, errors on the panel crime4 were as low as a thirtieth of the pairs
+#: bootstrap's. They are withheld.
 _WITHHELD_BELOW = 3.0
 #: Below so many, it was still under half of the bootstrap's at times.
 _DOUBTED_BELOW = 5.0
@@ -71,6 +71,9 @@ def kernel_covariance(estimate: Estimate, options: Kernel) -> KernelCovariance:
     support[is_slope] = _support(sandwich, slices.curvatures, bread[own[is_slope]])
     most = _SHARE_OF_UNITS * len(model.design.sizes) if sandwich.clustered else np.inf
     is_withheld = support < min(_WITHHELD_BELOW, most)
+    if model.design.endogenous is None:  # nor does it help that many rows are near, if two hold the variation
+        holders = effective_clusters(model, model.design.unit_of_row if sandwich.clustered else None)
+        is_withheld |= is_slope & (np.tile(holders, len(model.panel.taus)) < min(_WITHHELD_BELOW, most))
     is_doubted = ~is_withheld & (support < min(_DOUBTED_BELOW, most))
     cov[is_withheld] = cov[:, is_withheld] = np.nan
     cautions = list(_of_support(names[is_withheld], names[is_doubted], sandwich))
@@ -110,7 +113,7 @@ def _of_support(withheld: np.ndarray, doubted: np.ndarray, sandwich: Sandwich) -
         yield Caution(
             "kernel-withheld",
             f"The kernel gives no standard error for {listed(names, 5)}: in effect, fewer than "
-            f"{_WITHHELD_BELOW:g} {noun} near the fit would decide it, and it could be a small part of the "
+            f"{_WITHHELD_BELOW:g} {noun} would decide it, and it could be a small part of the "
             "right one. Use summary(bsmethod='pairs').",
             names,
         )

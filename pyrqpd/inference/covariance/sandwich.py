@@ -123,7 +123,7 @@ class Sandwich:
             scales = np.repeat(bandwidths.unit_scales(design, residuals.mean(axis=0)), design.sizes)
         density = self._density(residuals / scales, once) / scales
         if self._bandwidth is None:
-            density[self._holds_slopes(residuals)] *= bandwidths.INTERPOLATED_WEIGHT
+            density[self._holds_slopes(residuals / scales)] *= bandwidths.INTERPOLATED_WEIGHT
         hessian, G = self._hessian(density)
         clustered = self._clustered_meat(residuals, G, once)
         meat = clustered if self.clustered else self._independent_meat(G, once)
@@ -172,7 +172,9 @@ class Sandwich:
 
     def _holds_slopes(self, residuals: Floats) -> NDArray[np.bool_]:
         """Tau by row: the interpolated rows, but for those that only hold their unit's effect."""
-        design, is_zero = self.model.design, residuals == 0
+        design, pairs = self.model.design, zip(residuals, self.model.panel.taus, strict=True)
+        h = np.array([[bandwidths.hall_sheather(block, tau)] for block, tau in pairs])
+        is_zero = np.abs(residuals) <= bandwidths.INTERPOLATED_WITHIN * h
         if not self.model.has_effects:
             return is_zero
         zeros_of_effect = self._shared @ np.add.reduceat(is_zero, design.starts[:-1], axis=1, dtype=np.intp)

@@ -8,7 +8,7 @@ units' gradients.
 References
 ----------
 It is the sandwich of an extremum estimator whose objective is not smooth: Newey and McFadden (1994), Handbook
-of Econometrics 4, Theorem 7.1. For units of two rows it is Powell's (1991) for the median of the differences.
+of Econometrics 4. For units of two rows it is Powell's (1991) for the median of the differences.
 """
 
 from __future__ import annotations
@@ -39,9 +39,6 @@ _PENALTY_SHARE = 0.15
 _WIDTH = 2.0
 #: Rows that tie are put apart by up to this share of the bandwidth, which is far above rounding.
 _TIE_BREAK = 1e-7
-#: Rows within this share of the bandwidth from their pivot count as interpolated. That is far above the
-#: solver's noise, and takes in 0.1% of the other rows' density.
-_TIED = 1e-3
 
 
 def is_needed(model: Model) -> bool:
@@ -85,7 +82,9 @@ class ShortSandwich(Sandwich):
         design = self.model.design
         residuals, effects = estimate.residuals(), np.repeat(estimate.alpha, design.sizes, axis=1)
         h = self._bandwidths((residuals + effects).mean(axis=0))
-        noise = np.maximum(_TIED * np.repeat(h, design.sizes), resolution(estimate).max())
+        noise = np.maximum(
+            bandwidths.INTERPOLATED_WITHIN * np.repeat(h, design.sizes), resolution(estimate).max()
+        )
         unexplained = residuals * (np.abs(residuals) > noise) + effects * (np.abs(effects) > noise)
         # Rows that the fit interpolates tie. Neither rounding nor the data's order may rank them, and the two
         # ends rank them in opposite orders, so that mirroring the response changes nothing.
@@ -136,7 +135,9 @@ class ShortSandwich(Sandwich):
                 piece.values - piece.values[pivot][:, None],
             )
             if self._bandwidth is None:
-                jump[np.abs(distance) < _TIED * width] *= bandwidths.INTERPOLATED_WEIGHT
+                jump[np.abs(distance) < bandwidths.INTERPOLATED_WITHIN * width] *= (
+                    bandwidths.INTERPOLATED_WEIGHT
+                )
             density[block, row] = jump * bandwidths.gaussian(distance, width) / 2
             pivots[piece.units, block[pivot]] = design.X[row[pivot]] - self.origin
         curvature = Curvature(taus, density[:n_taus], pivots[:, :n_taus])

@@ -2,7 +2,7 @@
 
 References
 ----------
-Chernozhukov and Hansen (2008), Journal of Econometrics 142, Proposition 1.
+Chernozhukov and Hansen (2008), Journal of Econometrics 142.
 """
 
 from __future__ import annotations
