@@ -17,7 +17,10 @@ import numpy as np
 from scipy import sparse
 
 from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.estimators.identification import absorbed_columns, influence, involved
+from pyrqpd.estimators.traits import Effects
+from pyrqpd.inference.residuals import scores as signs_of
 from pyrqpd.solver.problem import Floats, Ints
 
 #: A cluster's leverage is capped here, which at most doubles its influence.
@@ -46,6 +49,34 @@ def effective_clusters(model: Model, cluster: Ints | None) -> Floats:
         held = (piece * _weights(model, rows)) ** 2
         total, squares = total + held.sum(axis=0), squares + (held**2).sum(axis=0)
     return total**2 / squares
+
+
+def balanced_scores(estimate: Estimate, residuals: Floats) -> Floats:
+    """Tau by row: the scores, with those of the interpolated rows set so that each effect is optimal.
+
+    In the tails of short units, the row that an effect rests on has nearly all of its unit's influence.
+    """
+    model, design = estimate.model, estimate.model.design
+    signs, taus = signs_of(residuals, model.panel.taus), np.array(model.panel.taus)[:, None]
+    if model.traits.effects is not Effects.QUANTILE:
+        return signs
+    weights = model.tauw[:, None] * (1.0 if design.weights is None else design.weights)
+
+    def by_effect(values: Floats) -> Floats:
+        return (
+            np.add.reduceat(values * weights, design.starts[:-1], axis=1)
+            .reshape(len(estimate.alpha), -1, len(design.sizes))
+            .sum(axis=1)
+        )
+
+    lacking, mass = (
+        model.penalty / 2 * np.sign(estimate.alpha) - by_effect(signs),
+        by_effect(1.0 * (residuals == 0)),
+    )
+    shared = np.repeat(
+        np.divide(lacking, mass, out=np.zeros_like(mass), where=mass > 0), design.sizes, axis=1
+    )
+    return np.where(residuals == 0, np.clip(shared, taus - 1, taus), signs)
 
 
 def one_way_scale(model: Model, cluster: Ints, scores: Floats) -> Floats:

@@ -8,6 +8,8 @@ import pytest
 from scipy import stats
 
 from pyrqpd import Weighted, panel, rqpd, simulate_panel
+from pyrqpd.inference.clusters import balanced_scores
+from pyrqpd.inference.residuals import exact_residuals
 from tests.cautions import allows, expects
 from tests.conftest import ROOT
 from tests.panels import frame
@@ -155,3 +157,18 @@ def test_two_way_clusters_get_slopes_and_their_difference_right():
     draws = [fit.summary(bsmethod=Weighted(["id", "t"]), R=30, rng=1).draws for fit in fits[:8]]
     errors = np.mean([np.std(one.to_numpy() @ contrasts.T, axis=0, ddof=1) for one in draws], axis=0)
     np.testing.assert_allclose(errors / spread, 1, atol=0.25)
+
+
+@pytest.mark.parametrize("options", [{"lambda_": 0, "joint": False}, {"lambda_": 0.3}], ids=str)
+def test_the_scores_behind_two_way_clusters_are_the_fits_dual(options):
+    """They balance each unit's penalty, also where its effect is its most extreme row."""
+    rng = np.random.default_rng(1)
+    data = frame([7] * 50, rng).assign(w=rng.uniform(1, 2, 350))
+    fit = rqpd("y ~ x | id", panel(taus=[0.1, 0.5], **options), data, weights="w")
+    estimate = fit._estimate
+    scores = balanced_scores(estimate, exact_residuals(estimate))
+    by_tau = (scores * data.w.to_numpy()).reshape(2, 50, 7).sum(axis=2)
+    sums = by_tau.mean(axis=0, keepdims=True) if fit.panel.joint else by_tau
+    is_free = np.abs(estimate.alpha) > 1e-6
+    is_balanced = np.isclose(sums, options["lambda_"] / 2 * np.sign(estimate.alpha), rtol=0, atol=1e-9)
+    assert is_free.sum() > 40 and (is_free & ~is_balanced).sum() <= 3  # but for units that hold the slopes

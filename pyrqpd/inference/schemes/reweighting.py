@@ -14,7 +14,7 @@ from pyrqpd.errors import DataError
 from pyrqpd.estimators import tails
 from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.estimators.samples import Sample
-from pyrqpd.inference.clusters import is_nested, one_way_scale, two_way_map
+from pyrqpd.inference.clusters import balanced_scores, is_nested, one_way_scale, two_way_map
 from pyrqpd.inference.density import density_at_zero
 from pyrqpd.inference.residuals import exact_residuals, scores
 from pyrqpd.inference.schemes.base import ColumnReader
@@ -165,16 +165,15 @@ class _Reweighting:
         if not isinstance(resampler, _Crossed):
             return None
         model, residuals = estimate.model, exact_residuals(estimate)
-        signs = scores(residuals, model.panel.taus)
         if len(resampler.groupings) == 1:
-            return one_way_scale(model, resampler.groupings[0], signs)
+            return one_way_scale(model, resampler.groupings[0], scores(residuals, model.panel.taus))
         # The matrix mixes quantiles, so each needs its own scale: one over the density of its errors.
         densities = np.array(
             [density_at_zero(block[block != 0]) if block.any() else 1 for block in residuals]
         )
         densities[np.isinf(densities)] = 1
         first, second = resampler.groupings
-        return two_way_map(model, first, second, signs / densities[:, None])
+        return two_way_map(model, first, second, balanced_scores(estimate, residuals) / densities[:, None])
 
 
 @saved.kind("weighted", public=True)
