@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from pyrqpd import ConvergenceWarning, DataError, panel, rqpd, sfn_control
+from tests.cautions import allows
 
 MODELS = {
     "joint": ("y ~ x + z | id", panel(taus=[0.3, 0.62], lambda_=0.7)),
@@ -15,7 +16,7 @@ MODELS = {
     "free": ("y ~ x + z | id", panel(taus=[0.3, 0.62], lambda_=0, tau_intercepts=True)),
     "cre": ("y ~ x + z | id | x", panel("cre", taus=[0.3, 0.62])),
 }
-pytestmark = pytest.mark.filterwarnings("ignore:Residuals of the same unit")
+pytestmark = allows("wild-dependence")
 
 
 @pytest.fixture(params=MODELS)

@@ -10,6 +10,7 @@ from pyrqpd import DataError, ModelWarning, panel, rqpd, simulate_panel
 from pyrqpd.estimators.estimate import fitted_values
 from pyrqpd.system.streams import uniforms_at
 from rcompat.random import RRandom
+from tests.cautions import allows
 
 PENALIZED = {"joint": panel(lambda_=0.7), "separate": panel(lambda_=0.7, joint=False)}
 FREE = {
@@ -19,7 +20,7 @@ FREE = {
 }
 WITH_EFFECTS = PENALIZED | FREE
 
-pytestmark = pytest.mark.filterwarnings("ignore:With only . units")
+pytestmark = allows("few-clusters")
 
 
 def models(chosen):
@@ -177,7 +178,7 @@ def test_intervals_that_would_be_too_narrow_are_refused(long):
     ("options", "message"),
     [(panel(taus=0.9, lambda_=0.1), "fewer than 50 rows"), (panel(lambda_=3), "smaller lambda_")],
 )
-@pytest.mark.filterwarnings("ignore:Units of 21 rows")
+@allows("wild-short-units")
 def test_intervals_known_to_fall_short_warn(long, options, message):
     with pytest.warns(ModelWarning, match=message):
         rqpd("y ~ x | id", options, long).summary(bsmethod="wild", R=5, rng=1).predict()
