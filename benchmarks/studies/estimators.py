@@ -50,7 +50,10 @@ def _sample(cell: Cell, draws: int, rng: np.random.Generator) -> list[Record]:
     options = panel(taus=TAU, lambda_=0) if estimator in _FORMULAS else panel(estimator, TAU)
     fit = rqpd(_FORMULAS.get(estimator, "y ~ x | id"), options, data, time="t", backend=BACKEND)
     name = f"{'lag(y)' if is_dynamic else 'x'}[{TAU}]"
-    summary = fit.summary("analytic") if estimator == "mm" else fit.summary(R=draws, rng=rng, n_jobs=1)
+    if estimator == "mm":
+        summary = fit.summary("analytic")
+    else:
+        summary = fit.summary(R=draws, rng=rng, n_jobs=1) if fit.iv_search is None else fit.summary("kernel")
     record = intervals("plain", summary, name, truth, ("normal",))
     if fit.iv_search is not None and not is_dynamic:
         lower, upper = fit.iv_search.conf_int(0.9).iloc[0]
@@ -71,7 +74,7 @@ STUDIES = [
         "estimators",
         pd.DataFrame(_CELLS, columns=["estimator", "design", "T"]),
         _sample,
-        samples=600,
+        samples=400,
         draws=40,
     )
 ]
