@@ -142,7 +142,8 @@ def bootstrap(
     if not scheme.reweights:  # its samples come from a process in which the uncorrected fit is the truth
         draws += values - estimate.beta.ravel()
     if (scale := scheme.rescale(estimate, job.resampler)) is not None:
-        draws[...] = np.where(np.isnan(draws), np.nan, values + np.nan_to_num(draws - values) @ scale.T)
+        matrix = np.diag(scale) if scale.ndim == 1 else scale
+        draws[...] = np.where(np.isnan(draws), np.nan, values + np.nan_to_num(draws - values) @ matrix.T)
     result = Bootstrap(
         job,
         scheme,

@@ -42,8 +42,10 @@ class _Cause(NamedTuple):
     code: str
     #: Its part of the bias, tau by column.
     part: Floats
+    #: The evidence that it exists. This draws resamples, so it is called only for a large part.
+    t_statistic: Callable[[], Floats]
     subject: str
-    remedy: Callable[[Model], str]
+    remedy: str
 
 
 class BiasCheck:
@@ -75,45 +77,65 @@ class BiasCheck:
             yield Caution("check-skipped", f"The slopes were not checked for bias, since {self._obstacle}.")
             return
         model, parts = self._model, self._decomposition.parts
-        removed = self._assessed.estimate.beta - self._assessed.values.reshape(parts.total.shape)
-        if removed.any():  # the jackknife works on all that goes with 1/T, the penalty's share included
-            short, penalty = parts.short_units + parts.penalty - removed, 0 * removed
-        else:
-            short, penalty = parts.short_units, parts.penalty
-        causes = (
-            _Cause("penalty-bias", penalty, "The penalty biases", _against_penalty),
-            _Cause(
-                "shared-effects",
-                parts.shared_effects,
-                "Effects that all quantiles share bias",
-                _against_sharing,
-            ),
-            _Cause("short-units", short, "In units this short, the fixed effects bias", _against_short_units),
-        )
-        for cause in causes:
-            sizes = self._clear_sizes(cause.code, cause.part, parts.total - removed, removed)
-            if names := tuple(np.array(model.names)[sizes.ravel() > 0].tolist()):
-                effect = f"the estimates of {listed(names, 3)}, by up to {sizes.max():.1f} standard errors"
-                yield Caution(cause.code, f"{cause.subject} {effect}. {cause.remedy(model)}", names)
-
-    def _clear_sizes(self, code: str, part: Floats, total: Floats, removed: Floats) -> Floats:
-        """Tau by column: the part in standard errors where it deserves a caution, and zero elsewhere."""
-        errors = self._assessed.errors.reshape(part.shape)
-        # Two causes may cancel, and a slope that is right needs no remedy.
-        is_large = self._reported & (np.minimum(np.abs(part), total * np.sign(part)) > _MATERIAL * errors)
-        if not is_large.any():
-            return np.zeros(part.shape)
-        found = self._decomposition
-        if code == "penalty-bias":
-            variance = found.resampled.penalty.var(axis=0, ddof=1)
-        else:
-            draws = found.resampled.total if removed.any() else found.resampled.without_penalty
-            variance = draws.var(axis=0, ddof=1) + found.simulation_variance
-        if code == "short-units":  # the jackknife's own noise is about half of its standard error
-            variance = variance + np.where(removed != 0, errors / 2, 0) ** 2
-        tests = self._reported.sum() * min(len(part), 2)  # the quantiles of one tail move together
+        errors = self._assessed.errors.reshape(parts.total.shape)
+        removed = self._assessed.estimate.beta - self._assessed.values.reshape(errors.shape)
+        tests = self._reported.sum() * min(len(errors), 2)  # the quantiles of one tail move together
         critical = -special.stdtrit(RESAMPLES - 1, _FALSE_ALARMS / (2 * tests))
-        return np.where(is_large & (np.abs(part) > critical * np.sqrt(variance)), np.abs(part) / errors, 0)
+        for cause in self._causes(removed, errors):
+            # Two causes may cancel, and a slope that is right needs no remedy.
+            sizes = np.minimum(np.abs(cause.part), (parts.total - removed) * np.sign(cause.part)) / errors
+            is_large = self._reported & (sizes > _MATERIAL)
+            if is_large.any() and (is_biased := is_large & (cause.t_statistic() > critical)).any():
+                names = tuple(np.array(model.names)[is_biased.ravel()].tolist())
+                effect = f"the estimates of {listed(names, 3)}, by up to {sizes[is_biased].max():.1f} standard errors"
+                yield Caution(cause.code, f"{cause.subject} {effect}. {cause.remedy}", names)
+
+    def _causes(self, removed: Floats, errors: Floats) -> Iterator[_Cause]:
+        """`removed` is what a jackknife has taken out of the estimates."""
+        model, found, parts = self._model, self._decomposition, self._decomposition.parts
+
+        def t(estimate: Floats, draws: Floats, further: Floats | float) -> Floats:
+            return np.abs(estimate) / np.sqrt(draws.var(axis=0, ddof=1) + further + 1e-300)
+
+        noise = found.simulation_variance
+        yield _Cause(
+            "shared-effects",
+            parts.shared_effects,
+            lambda: t(parts.shared_effects, found.resampled.without_penalty, noise),
+            "Effects that all quantiles share bias",
+            _against_sharing(model),
+        )
+        short, left = (
+            "In units this short, the fixed effects bias",
+            parts.short_units + parts.penalty - removed,
+        )
+        if removed.any():
+            # The jackknife works on all that goes with 1/T, the penalty's share included. Its own noise is
+            # about half of its standard error.
+            both = noise + np.where(removed != 0, errors / 2, 0) ** 2
+            yield _Cause(
+                "short-units",
+                left,
+                lambda: t(left, found.resampled.total, both),
+                short,
+                _against_short_units(model),
+            )
+            return
+        # Whether short units bias a slope at all shows most clearly in the separate fits.
+        yield _Cause(
+            "short-units",
+            parts.short_units,
+            lambda: t(parts.of_separate, found.resampled.of_separate, noise),
+            short,
+            _against_short_units(model),
+        )
+        yield _Cause(
+            "penalty-bias",
+            parts.penalty,
+            lambda: t(parts.penalty, found.resampled.penalty, 0),
+            "The penalty biases",
+            _against_penalty(model),
+        )
 
     @cached_property
     def _applies(self) -> bool:

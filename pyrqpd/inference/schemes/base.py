@@ -50,4 +50,4 @@ class Scheme(Protocol):
         """The ways in which this scheme is known to get this fit's standard errors wrong."""
 
     def rescale(self, estimate: Estimate, resampler: Resampler) -> Floats | None:
-        """The matrix that must multiply the draws' distance from the estimate, if anything."""
+        """The matrix, or its diagonal, that must multiply the draws' distance from the estimate."""
