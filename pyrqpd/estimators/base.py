@@ -14,7 +14,8 @@ from pyrqpd.data.design import Design
 from pyrqpd.estimators.samples import Coefficients, Sample
 from pyrqpd.estimators.traits import Effects, Traits
 from pyrqpd.options import Panel
-from pyrqpd.solver import backends, presolve
+from pyrqpd.solver import backends
+from pyrqpd.solver.near import thinning
 from pyrqpd.solver.problem import Batch, Floats, Limits, Problem
 from pyrqpd.system import blas
 
@@ -143,5 +144,5 @@ def for_solves(model: Model, count: int, *, guessed: bool = True) -> Model:
 
 
 def is_presolved(model: Model) -> bool:
-    """Whether solves go through pooled programs, one member at a time."""
-    return model.control.presolve and model.backend != "r" and presolve.pays(model.problems[0])
+    """Whether the panel is so long that every solve, the fit too, keeps to the entries near a guess."""
+    return model.control.presolve and model.backend != "r" and thinning.is_long(model.problems[0])

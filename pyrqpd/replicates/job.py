@@ -90,7 +90,7 @@ class Job:
         found = model.solve(sample, guess)
         draws, converged = self.statistic(model, sample, found)
         lost = lost_columns(model, sample)
-        determined = ~lost.any(axis=1)
+        determined = np.asarray(~lost.any(axis=1))
         failed = lost.all(axis=1) & ~determined
         if not determined.all():
             draws[failed] = np.nan

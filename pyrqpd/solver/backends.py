@@ -5,14 +5,14 @@ from __future__ import annotations
 import functools
 import importlib
 import importlib.util
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyrqpd.solver import forgone, indicators, layout, numba_cache, presolve
-from pyrqpd.solver.near import cost, search
+from pyrqpd.solver import forgone, indicators, layout, numba_cache
+from pyrqpd.solver.near import cost, search, thinning
 from pyrqpd.solver.near.backend import NUMPY, Backend
-from pyrqpd.solver.problem import Batch, Limits, Problem, Solution
+from pyrqpd.solver.problem import Batch, Limits, Problem, Solution, Solver
 from pyrqpd.solver.wide.equations import is_wide
 
 BACKENDS = ("auto", "numpy", "numba", "r")
@@ -45,11 +45,25 @@ def solve(backend: str, problem: Problem, batch: Batch, limits: Limits) -> Solut
     guessed = batch.guess is not None and limits.presolve
     backend = choose(backend, problem, len(batch), guessed=guessed)
     kernel = importlib.import_module(f"pyrqpd.solver.{backend}_kernel").solve
-    if backend == "r":
+    if backend == "r" or not limits.presolve:
         return kernel(problem, batch, limits)
-    if guessed and cost.pays(problem) and not presolve.pays(problem):
+    if thinning.is_long(problem):
+        members = (batch[i : i + 1] for i in range(len(batch)))
+        return Solution.join([_solve_long(backend, kernel, problem, member, limits) for member in members])
+    if guessed and cost.pays(problem):
         return search.solve(near_backend(backend), kernel, problem, batch, limits)
-    return presolve.solve(kernel, problem, batch, limits)
+    return kernel(problem, batch, limits)
+
+
+def _solve_long(backend: str, kernel: Solver, problem: Problem, member: Batch, limits: Limits) -> Solution:
+    """The search runs in NumPy, which needs no copy of X."""
+    if member.guess is None:
+        member = replace(
+            member, guess=thinning.guess(functools.partial(solve, backend), problem, member, limits)
+        )
+    if member.guess is None:
+        return kernel(problem, member, limits)
+    return search.solve(NUMPY, kernel, problem, member, limits)
 
 
 def near_backend(backend: str) -> Backend:
@@ -99,7 +113,7 @@ def _repays_compiling(seconds: float) -> bool:
 
 
 def _suits_numba(problem: Problem) -> bool:
-    if presolve.pays(problem) or is_wide(problem):
+    if thinning.is_long(problem) or is_wide(problem):
         return False
     order = problem.n_units if layout.has_few_units(problem) else len(problem.taus) * problem.X.shape[1]
     return indicators.n_dense(problem) <= _MOST_COLUMNS and order <= layout.LANE_ORDER

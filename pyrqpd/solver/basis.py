@@ -53,10 +53,6 @@ class Basis:
         """The coefficients of X, from those of the basis on the last axis."""
         return beta @ self.transform.T
 
-    def from_columns(self, beta: Floats) -> Floats:
-        """The reverse, for tau by column."""
-        return np.asarray(np.linalg.solve(self.transform, beta.T).T, float)
-
 
 def unit_means(values: Matrix, starts: Ints, weights: Floats | None = None) -> Matrix:
     """Unit by column. Exact for a column that is constant within units."""

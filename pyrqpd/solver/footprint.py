@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pyrqpd.solver import indicators, layout, numpy_kernel, presolve
+from pyrqpd.solver import indicators, layout, numpy_kernel
+from pyrqpd.solver.near import cost, pilot, thinning
 from pyrqpd.solver.problem import Limits, Problem
 from pyrqpd.solver.section import VECTORS
 from pyrqpd.solver.wide import matrix
@@ -14,8 +15,10 @@ from pyrqpd.system import memory
 
 #: Bytes for each entry of the stacked sparse design, over its copies in Python and in R.
 _R_BYTES = 80
-#: Presolve's later rounds keep more rows than its first.
-_WIDENING = 1.4
+#: Bytes for each entry of a long panel, in the tables that its searches share.
+_TABLE_BYTES = 24
+#: And in the vectors of one search.
+_VECTOR_BYTES = 36
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,10 @@ class Footprint:
 
 
 def of_solve(problem: Problem, backend: str, limits: Limits, members: int = 1) -> Footprint:
-    """The footprint of a batch. Presolve is taken to succeed, as it does on all but degenerate data."""
+    """The footprint of a batch, with room for the full solve on which a search near a guess falls back.
+
+    Only in a long panel is the search taken to succeed, as it does on all but degenerate data.
+    """
     (n, p), n_taus = problem.X.shape, len(problem.taus)
     entries = matrix.counts(problem.X).sum() if is_wide(problem) else n * p
     if backend == "r":
@@ -37,16 +43,14 @@ def of_solve(problem: Problem, backend: str, limits: Limits, members: int = 1) -
     if is_wide(problem):
         working = n_taus * (8 * (VECTORS + 3) * n + 24 * entries) + 8 * (n_taus * p) ** 2
         return Footprint(16 * entries + 24 * p**2, working)
-    if not (limits.presolve and presolve.pays(problem)):
-        return _of_kernel(problem, n, backend, members)
-    kept = n * max(_WIDENING * presolve.kept_share(problem, n / 8), 1 / 8)
-    pooled = _of_kernel(problem, kept, backend, 1)
-    sorting = 8 * n * (3 * n_taus + 3)
-    return Footprint(12 * n, max(sorting, 8 * (n + kept * (p + n_taus)) + pooled.cached + pooled.working))
+    if not (limits.presolve and thinning.is_long(problem)):
+        return _of_kernel(problem, backend, members)
+    band = cost.sizes(problem)[0].places * pilot.KERNEL_WIDTH
+    return Footprint(_TABLE_BYTES * n * n_taus, _VECTOR_BYTES * n * n_taus + 8 * band * (4 * p + n_taus + 10))
 
 
-def _of_kernel(problem: Problem, rows: float, backend: str, members: int) -> Footprint:
-    p, n_taus = problem.X.shape[1], len(problem.taus)
+def _of_kernel(problem: Problem, backend: str, members: int) -> Footprint:
+    (rows, p), n_taus = problem.X.shape, len(problem.taus)
     stacked, by_unit, system = n_taus * rows + problem.n_units, n_taus * problem.n_units, (n_taus * p) ** 2
     dense, in_lanes = indicators.n_dense(problem), backend == "numba" and not layout.is_left_to_numpy(problem)
     if layout.has_few_units(problem):
@@ -86,7 +90,7 @@ def check_fit(problems: Sequence[Problem], backend: str, limits: Limits) -> None
         fixes.insert(0, "panel(joint=False), which fits one quantile at a time")
     if backend in ("numba", "r"):
         fixes.insert(0, "backend='numpy'")
-    if not limits.presolve and presolve.pays(problems[0]):
+    if not limits.presolve and thinning.is_long(problems[0]):
         fixes.insert(0, "sfn_control(presolve=True)")
     task = f"A fit of {n:,} rows and {p:,} columns at {n_taus:,} quantile{'s' * (n_taus > 1)}"
     memory.require(of_fit(problems, backend, limits), task, f"Use {', or '.join(fixes)}.")

@@ -1,4 +1,4 @@
-"""Frisch-Newton in NumPy, for a batch at once. docs/method.md derives the steps."""
+"""Frisch-Newton in NumPy, for a batch at once. docs/solver.md derives the steps."""
 
 from __future__ import annotations
 
@@ -19,8 +19,6 @@ from pyrqpd.solver.wide.equations import WideEquations, WideLayout, is_wide
 
 #: Members times stacked rows that go through the iteration together.
 PIECE_SIZE = 120_000
-#: A warm start's mu is this quantile of the weighted residuals' sizes.
-_WARM = 0.3
 
 
 @dataclass
@@ -87,30 +85,15 @@ def _without(done: np.ndarray, state: _State, sections: list[Section]) -> _State
 
 
 def _start(problem: Problem, batch: Batch, small: float, sections: list[Section]) -> _State:
-    """R's start from least squares, or a well-centred point around the batch's own start."""
+    """R's start, from least squares."""
     size = _total(section.load(problem, batch) for section in sections)
-    exact_fit = np.where(size > 0, rules.EXACT_FIT * size, 1.0)
-    if batch.start is None:
-        system = _equations(problem, len(batch))
-        side = _total(section.least_squares(system) for section in sections)
-        system.factor()
-        beta = system.solve(side)
-        alphas = (section.effects.given(beta) for section in sections)
-    else:
-        slopes, effects = batch.start
-        beta = np.tile(_coordinates(problem).from_columns(slopes), (len(batch), 1, 1))
-        alphas = (np.tile(effects[section.layout.unit_order], (len(batch), 1)) for section in sections)
-    losses = (section.fit(beta, alpha) for section, alpha in zip(sections, alphas, strict=True))
-    objective = np.maximum(_total(losses), exact_fit)
-    tolerance = rules.tolerance(small, objective)
-    if batch.start is None:
-        share = 1 - problem.taus[0] if problem.starts is None else 0.5
-        gap = _total(section.start(tolerance, share) for section in sections)
-    else:
-        sizes = np.hstack([section.weighted_sizes() for section in sections])
-        sizes = sizes[sizes > tolerance[:, None]]
-        mu = np.full(len(batch), np.quantile(sizes, _WARM)) if sizes.size else tolerance
-        gap = _total(section.start_central(mu) for section in sections)
+    exact_fit, system = np.where(size > 0, rules.EXACT_FIT * size, 1.0), _equations(problem, len(batch))
+    side = _total(section.least_squares(system) for section in sections)
+    system.factor()
+    beta = system.solve(side)
+    objective = np.maximum(_total(section.fit(beta) for section in sections), exact_fit)
+    share = 1 - problem.taus[0] if problem.starts is None else 0.5
+    gap = _total(section.start(rules.tolerance(small, objective), share) for section in sections)
     return _State(np.arange(len(batch)), beta, gap, objective, exact_fit, np.ones(len(batch)))
 
 

@@ -79,8 +79,6 @@ class Batch:
     penalty: Floats | None = None
     #: Slopes near every member's optimum, tau by column. Only speed depends on them.
     guess: Floats | None = None
-    #: Slopes and effects from which a kernel may start, in place of R's starting point.
-    start: tuple[Floats, Floats] | None = None
 
     def __len__(self) -> int:
         return max(len(part) for part in (self.y, self.weights, self.penalty) if part is not None)
@@ -90,7 +88,7 @@ class Batch:
             return part if len(part) == 1 else part[members]
 
         weights, penalty = (None if part is None else pick(part) for part in (self.weights, self.penalty))
-        return Batch(pick(self.y), weights, penalty, self.guess, self.start)
+        return Batch(pick(self.y), weights, penalty, self.guess)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +125,7 @@ class Limits:
 
     small: float = 1e-6
     maxiter: int = 100
-    #: Whether a long panel may first be cut down to the rows near its fit.
+    #: Whether a solve may keep to the entries near a guess, and prove its optimum on the rest.
     presolve: bool = True
 
 

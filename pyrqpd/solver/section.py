@@ -78,16 +78,12 @@ class Section:
         self.effects = system.add(self.layout, q)
         return self.effects.reduce(np.multiply(q, self._e, out=q))
 
-    def fit(self, beta: Floats, alpha: Floats) -> Floats:
+    def fit(self, beta: Floats) -> Floats:
         """Turn the loaded y into residuals. Returns the objective."""
-        self.alpha, loss, e = alpha, self._spare, self._e
-        np.negative(self.layout.overshoot(e, beta, alpha, e, loss), out=e)
+        self.alpha, loss, e = self.effects.given(beta), self._spare, self._e
+        np.negative(self.layout.overshoot(e, beta, self.alpha, e, loss), out=e)
         np.subtract(np.multiply(self._tau, e, out=loss), np.minimum(e, 0.0, out=self._q), out=loss)
         return np.vecdot(self._c, loss)
-
-    def weighted_sizes(self) -> Floats:
-        """c |e|, before the start."""
-        return self._c * np.abs(self._e)
 
     def start(self, tolerance: Floats, share: float) -> Floats:
         """R's start, with d at a share of c. Returns the gap.
@@ -98,24 +94,10 @@ class Section:
         np.divide(tolerance[:, None], c, out=nudge)
         nudge *= np.abs(self._e, out=self._spare) < nudge
         nudge += rules.ZERO_SLACK
-        self._split(nudge)
-        np.add(np.multiply(c, -share, out=self._duals[0]), c, out=self._duals[1])
-        return self._begin()
-
-    def start_central(self, mu: Floats) -> Floats:
-        """The point of the central path at these residuals: 1/u + 1/v = c/mu. Returns the gap."""
-        width = mu[:, None] / self._c
-        t = np.abs(self._e) / (2 * width)
-        self._split(width * (1 + 1 / (np.hypot(1, t) + t)))
-        np.divide(mu[:, None], self._slacks, out=self._duals)
-        return self._begin()
-
-    def _split(self, lesser: Floats) -> None:
         minus_v, u = self._slacks
-        np.subtract(np.minimum(self._e, 0.0, out=minus_v), lesser, out=minus_v)
-        np.add(np.maximum(self._e, 0.0, out=u), lesser, out=u)
-
-    def _begin(self) -> Floats:
+        np.subtract(np.minimum(self._e, 0.0, out=minus_v), nudge, out=minus_v)
+        np.add(np.maximum(self._e, 0.0, out=u), nudge, out=u)
+        np.add(np.multiply(c, -share, out=self._duals[0]), c, out=self._duals[1])
         np.subtract(self._duals[1], np.multiply(self._c, self._tau, out=self._spare), out=self._surplus)
         return self._gap()
 

@@ -110,14 +110,12 @@ def test_a_regressor_that_varies_mostly_between_units(kernel, between):
 @pytest.mark.parametrize(
     "kind", ["ordinary", "singletons", "zero_weights", "unpenalized", "plain", "many_taus"]
 )
-@pytest.mark.parametrize("warm", [False, True])
 @pytest.mark.parametrize("one_tau", [False, True])
-def test_sections_take_the_steps_of_the_whole(kind, warm, one_tau, monkeypatch):
+def test_sections_take_the_steps_of_the_whole(kind, one_tau, monkeypatch):
     whole, batch = make(kind, 1, n_units=400)
     whole = whole.alone(0.3) if one_tau else whole
     y = batch.y + np.random.default_rng(0).normal(size=(5, 1, len(whole.X)))
-    start = np.ones((len(whole.taus), whole.X.shape[1])), np.ones(whole.n_units)
-    batch = replace(batch, y=y, start=start if warm else None)
+    batch = replace(batch, y=y)
     expected = [numpy_kernel.solve(whole, batch, Limits(maxiter=maxiter)) for maxiter in (3, 100)]
     monkeypatch.setattr(layout, "SECTION_SIZE", 200)
     monkeypatch.setattr(layout, "_PRODUCT_TABLE_SIZE", 0)

@@ -12,8 +12,8 @@ from pyrqpd.estimators import ESTIMATORS
 from pyrqpd.estimators.estimate import fit_model
 from pyrqpd.inference.corrections import Plain
 from pyrqpd.replicates.plan import Plan, Work, check_memory, make_plan
-from pyrqpd.solver import footprint, presolve
-from pyrqpd.solver.near import cost
+from pyrqpd.solver import footprint
+from pyrqpd.solver.near import cost, thinning
 from pyrqpd.solver.problem import Limits
 from pyrqpd.system import blas, memory
 
@@ -32,7 +32,7 @@ def peak(work):
 
 
 @pytest.mark.parametrize(
-    ("units", "periods", "slopes", "n_taus", "backend", "pooled"),
+    ("units", "periods", "slopes", "n_taus", "backend", "is_long"),
     [
         (2000, 10, 2, 3, "numpy", False),
         (60_000, 4, 3, 1, "numpy", False),
@@ -42,12 +42,13 @@ def peak(work):
         (20, 10, 24, 20, "numpy", False),
         (500, 300, 2, 1, "numpy", True),
         (1000, 110, 10, 1, "numpy", True),
+        (500, 400, 2, 3, "numpy", True),
         (2000, 10, 2, 3, "numba", False),
         (9000, 2, 5, 1, "numba", False),
     ],
 )
 @blas.on_one_thread
-def test_estimates_are_near_the_measured_peaks(units, periods, slopes, n_taus, backend, pooled, monkeypatch):
+def test_estimates_are_near_the_measured_peaks(units, periods, slopes, n_taus, backend, is_long, monkeypatch):
     # The check for bias has a memory check of its own.
     monkeypatch.setattr("pyrqpd.inference.diagnostics.bias.is_measurable", lambda model: False)
     pytest.importorskip(backend)
@@ -57,7 +58,7 @@ def test_estimates_are_near_the_measured_peaks(units, periods, slopes, n_taus, b
     data = data.assign(y=rng.normal(size=len(data)), id=np.arange(len(data)) // periods)
     fit = rqpd(formula, panel(taus=evenly(n_taus)), data, backend=backend)
     model = replace(fit._estimate.model)
-    assert presolve.pays(model.problems[0]) == pooled
+    assert thinning.is_long(model.problems[0]) == is_long
     estimate = footprint.of_fit(model.problems, backend, model.control)
     assert 0.65 < estimate / peak(lambda: fit_model(model)) < 1.6
 
@@ -66,7 +67,7 @@ def test_estimates_are_near_the_measured_peaks(units, periods, slopes, n_taus, b
 
     work = Work(model, Plain(), 2)
     estimate = work.bytes(Plan(work.batch))
-    if not pooled:  # room is kept for the full solve, on which a replicate may fall back
+    if not is_long:  # room is kept for the full solve, on which a replicate may fall back
         bootstrap()
         assert estimate / peak(bootstrap) > 0.65
         monkeypatch.setattr(cost, "pays", lambda problem: False)

@@ -46,7 +46,7 @@ class Table(NamedTuple):
     has_effects: bool
     taus: Floats
     tauw: Floats
-    steadiness: Floats
+    steadiness: np.ndarray
     tag_bits: int
 
 

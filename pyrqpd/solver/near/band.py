@@ -57,14 +57,15 @@ class Band(ByMember):
     width: Floats
 
 
-def select(problem: Problem, members: Members, profile: Profile, signs: Signs, size: Size) -> Band:
-    """The entries of each tau that are nearest to changing places with their pivots, and those pivots."""
-    entries, distance = problem.derived(Entries), _distances(problem, members, profile, signs)
-    (rows, penalties), kept = entries.split(distance), np.empty(distance.shape, bool)
-    reach = _reach(entries, distance, lowest_bins(problem, members, profile.objective), size)
-    kept_rows, kept_penalties = entries.split(kept)
-    np.less(rows, reach[:, :-1, None], out=kept_rows)
-    np.less(penalties, reach[:, -1:], out=kept_penalties)
+def select(
+    problem: Problem, members: Members, profile: Profile, signs: Signs, size: Size, spare: Floats
+) -> Band:
+    """The entries of each tau that are nearest to changing places with their pivots, and those pivots.
+
+    `spare` is room for a number for each entry.
+    """
+    entries, lowest = problem.derived(Entries), lowest_bins(problem, members, profile.objective)
+    kept, reach = _nearest(entries, _distances(problem, members, profile, signs, spare), lowest, size)
     is_active = np.zeros(signs.pivots.shape, bool)
     if entries.n_units:
         member, _, _, unit = _locate(entries, kept)
@@ -101,9 +102,11 @@ def select(problem: Problem, members: Members, profile: Profile, signs: Signs, s
     )
 
 
-def _distances(problem: Problem, members: Members, profile: Profile, signs: Signs) -> Floats:
-    """How far the slopes must move before an entry changes sign. Pivots and weightless entries never do."""
-    entries, distance = problem.derived(Entries), np.empty(signs.residuals.shape)
+def _distances(
+    problem: Problem, members: Members, profile: Profile, signs: Signs, distance: Floats
+) -> Floats:
+    """Fill in how far the slopes must move to change each sign. Pivots and zero weights count as far."""
+    entries = problem.derived(Entries)
     (rows, penalties), (row_residuals, penalty_residuals) = map(entries.split, (distance, signs.residuals))
     if entries.n_units:  # on a flat stretch, an entry below it has to pass the upper end
         np.subtract(profile.stretch.repeat(problem.sizes, axis=1)[:, None], row_residuals, out=rows)
@@ -125,12 +128,14 @@ def lowest_bins(problem: Problem, members: Members, objective: Floats) -> Ints:
     return (mean_loss.view(np.int64) >> BIN_SHIFT) - BINS_BELOW
 
 
-def _reach(entries: Entries, distance: Floats, lowest: Ints, size: Size) -> Floats:
-    """Member by tau and then the penalties: a bound that at most the quota of distances are under.
+def _nearest(entries: Entries, distance: Floats, lowest: Ints, size: Size) -> tuple[np.ndarray, Floats]:
+    """Which distances are under their bound, and the bounds: member by tau and then the penalties.
 
-    It is a bin's edge, since a histogram is far quicker than a sort, and zero if ties overflow the first bin.
+    A bound is the edge of the last bin that fits the quota, since a histogram is far quicker than a sort. It
+    is zero if ties overflow the first bin. The distances are overwritten.
     """
-    bins, groups = distance.view(np.int64) >> BIN_SHIFT, entries.n_taus + 1
+    bins, groups = distance.view(np.int64), entries.n_taus + 1
+    bins >>= BIN_SHIFT
     bins -= lowest[:, None]
     np.clip(bins, 0, BINS - 1, out=bins)
     firsts = BINS * np.arange(len(bins) * groups).reshape(-1, groups)
@@ -141,8 +146,11 @@ def _reach(entries: Entries, distance: Floats, lowest: Ints, size: Size) -> Floa
     quotas = np.array([size.quota] * entries.n_taus + [size.penalties])[:, None]
     within = counts[..., :-1].cumsum(axis=-1)
     within *= within <= quotas
-    edges = (lowest[:, None] + within.argmax(axis=-1) + 1) << BIN_SHIFT
-    return np.where(within.any(axis=-1), edges.view(float), 0)
+    ends, kept = np.where(within.any(axis=-1), within.argmax(axis=-1) + 1, 0), np.empty(bins.shape, bool)
+    kept_rows, kept_penalties = entries.split(kept)
+    np.less(rows, (firsts + ends)[:, :-1, None], out=kept_rows)
+    np.less(penalties, (firsts + ends)[:, -1:], out=kept_penalties)
+    return kept, np.where(ends > 0, ((lowest[:, None] + ends) << BIN_SHIFT).view(float), 0)
 
 
 def _locate(entries: Entries, kept: np.ndarray) -> tuple[Ints, Ints, Ints, Ints]:

@@ -27,6 +27,8 @@ _FEWEST_ENTRIES = 4000
 _EVEN_WIDTH = 2.5
 #: The gain, in entries times that excess, that pays.
 _LEAST_GAIN = 8000
+#: With few units a full solve does without the slopes' matrix, whose order cubed may be this many an entry.
+_MOST_CUBE = 300
 
 
 def sizes(problem: Problem) -> list[Size]:
@@ -42,8 +44,8 @@ def sizes(problem: Problem) -> list[Size]:
 def pays(problem: Problem) -> bool:
     """Whether a search from a guess is quicker than a full solve, and has room to widen its band."""
     (n, p), n_taus = problem.X.shape, len(problem.taus)
-    if p == 0 or is_wide(problem) or has_few_units(problem):
-        return False
     entries = n * n_taus + problem.n_units
+    if p == 0 or is_wide(problem) or (has_few_units(problem) and (n_taus * p) ** 3 > _MOST_CUBE * entries):
+        return False
     gain = entries * (p + n_taus - _EVEN_WIDTH)
     return entries >= _FEWEST_ENTRIES and gain >= _LEAST_GAIN and len(set(sizes(problem))) > 1

@@ -37,9 +37,11 @@ class Members:
     @classmethod
     def of(cls, problem: Problem, batch: Batch) -> Members:
         """A weight of zero becomes a tiny one, so that every unit has a best effect."""
-        weights = np.ones((1, len(problem.X))) if batch.weights is None else batch.weights
+        weights = np.broadcast_to(1.0, (1, len(problem.X)))
+        if batch.weights is not None:
+            weights = np.maximum(batch.weights, rules.ZERO_WEIGHT)
         penalty = np.zeros((1, problem.n_units)) if batch.penalty is None else batch.penalty
-        return cls(len(batch), batch.y, *(np.maximum(part, rules.ZERO_WEIGHT) for part in (weights, penalty)))
+        return cls(len(batch), batch.y, weights, np.maximum(penalty, rules.ZERO_WEIGHT))
 
     def __getitem__(self, chosen: Ints) -> Members:
         parts = self.y, self.weights, self.penalty
@@ -109,4 +111,4 @@ def _steadiness(problem: Problem) -> np.ndarray:
         leverage += problem.derived(within_leverage)
         typical = np.add.reduceat(leverage, problem.starts[:-1]) / problem.sizes
         leverage = np.r_[leverage + np.repeat(typical, problem.sizes), typical]
-    return leverage.mean() / leverage
+    return (leverage.mean() / leverage).astype(np.float32)

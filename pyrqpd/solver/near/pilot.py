@@ -10,7 +10,9 @@ from pyrqpd.solver.near.band import Size
 from pyrqpd.solver.problem import Floats, Problem
 
 #: More steps allow a narrower band, but gain little once the objective's kinks show.
-STEPS = 6
+_MOST_STEPS = 6
+#: A step that moves the residuals by less than this share of the kernel's width is the last.
+_CLOSE = 0.04
 #: The kernel estimate of the Hessian takes a band this many times as wide as the one to be solved.
 KERNEL_WIDTH = 2
 #: The first step's length. In short units the kernel estimate is about half the Hessian.
@@ -33,14 +35,19 @@ def approach(
     if np.isnan(inverse).all():
         return beta * np.nan, inverse
     score, length = start.score, np.full((len(beta), 1, 1), _FIRST_LENGTH)
-    for _ in range(STEPS - 1):
+    # The Newton decrement of a step that moves the residuals by the band's width.
+    across = np.vecdot(band.mass, band.width) / 2
+    for _ in range(_MOST_STEPS - 1):
         direction = times(inverse, score)
-        trial = profiler(beta + length * direction)
         slope = dot(score, direction)
+        goes_on = slope > _CLOSE**2 * across
+        if not goes_on.any():
+            break
+        trial = profiler(beta + length * direction)
         secant = slope / np.maximum(slope - dot(trial.score, direction), np.finfo(float).tiny)
-        length *= np.clip(secant, _LEAST_CHANGE, _MOST_CHANGE)[:, None, None]
+        length[goes_on, 0, 0] *= np.clip(secant[goes_on], _LEAST_CHANGE, _MOST_CHANGE)
         # Near the optimum a step may rise over a kink, so only one that ends above the start is undone.
-        is_taken = (trial.objective < start.objective)[:, None, None]
+        is_taken = (goes_on & (trial.objective < start.objective))[:, None, None]
         beta, score = np.where(is_taken, trial.beta, beta), np.where(is_taken, trial.score, score)
     return beta + length * times(inverse, score), inverse
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from pyrqpd.solver.problem import Floats, Ints, Problem
 
 #: Units are sorted together if their lengths differ by less than this factor.
 _ALIKE = 1.4
+#: A group has about this many entries at most, so that it is sorted in the cache.
+_GROUP_SIZE = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +33,20 @@ class _Places:
     def __init__(self, problem: Problem) -> None:
         assert problem.starts is not None
         entries, grade = problem.derived(Entries), np.floor(np.log(problem.sizes) / np.log(_ALIKE))
-        self.groups, place = [], np.empty(entries.count + 1, np.int64)
-        for one in np.unique(grade):
-            units = np.flatnonzero(grade == one)
+        self.groups, place = [], np.empty(entries.count + 1, np.min_scalar_type(-entries.tag_bits))
+        # Narrow indices save memory, but are widened at every use.
+        index = np.int32 if _GROUP_SIZE < entries.count < 2**31 else np.intp
+        alike = [np.flatnonzero(grade == one) for one in np.unique(grade)]
+        counts = [
+            min(len(one), problem.sizes[one].sum() * entries.n_taus // _GROUP_SIZE + 1) for one in alike
+        ]
+        for units in chain.from_iterable(map(np.array_split, alike, counts)):
             sizes = problem.sizes[units, None]
             period, tau = np.divmod(np.arange(sizes.max() * entries.n_taus), entries.n_taus)
             data = tau * entries.n_rows + problem.starts[units, None] + period
             table = np.column_stack([entries.n_data + units, np.where(period < sizes, data, entries.count)])
             place[table] = np.arange(table.shape[1])
-            self.groups.append(_Group(units, table))
+            self.groups.append(_Group(units, table.astype(index)))
         place[-1] = 0
         #: By entry.
         self.place = place
@@ -100,7 +108,8 @@ class Profiler:
         """The profile, and the entries near it."""
         profile = self(beta)
         signs = Signs(self._residuals[:, :-1], self._pivots, self._below)
-        return profile, select(self._problem, self._members, profile, signs, size)
+        spare = self._scores.ravel()[: signs.residuals.size].reshape(signs.residuals.shape)
+        return profile, select(self._problem, self._members, profile, signs, size, spare)
 
     def with_effects(self, beta: Floats) -> tuple[Profile, Floats]:
         """The profile, and optimal effects.
@@ -114,8 +123,11 @@ class Profiler:
         half, (rows, penalties) = profile.stretch / 2, self._entries.split(self._residuals[:, :-1])
         rows -= half.repeat(problem.sizes, axis=1)[:, None]
         penalties -= half
-        inverse = np.where(self._mass > rules.ZERO_WEIGHT, -1 / self._residuals, 0)
-        step = np.nan_to_num(self._unit_sums(inverse) / self._unit_sums(inverse * inverse))
+        inverse = np.divide(-1, self._residuals, out=self._scores)
+        np.copyto(inverse, 0, where=self._mass <= rules.ZERO_WEIGHT)
+        step = np.nan_to_num(
+            self._unit_sums(inverse) / self._unit_sums(np.square(inverse, out=self._residuals))
+        )
         most = rules.OFF_CENTRE * profile.stretch
         return profile, profile.effects + half + np.clip(step, -most, most)
 

@@ -50,10 +50,6 @@ class WideLayout:
         found[..., self._full], found[..., self._thin] = beta[..., :count] @ self._whiten.T, beta[..., count:]
         return found
 
-    def from_columns(self, beta: Floats) -> Floats:
-        """The reverse, for tau by column."""
-        return np.hstack([np.linalg.solve(self._whiten, beta[:, self._full].T).T, beta[:, self._thin]])
-
     def split(self, stacked: Floats) -> tuple[Floats, Floats]:
         """Views of the data rows, member by tau by row, and of the penalty rows."""
         end = self.n_taus * self.n_rows
