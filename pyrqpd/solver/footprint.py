@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pyrqpd.solver import indicators, layout, numpy_kernel
-from pyrqpd.solver.near import cost, pilot, thinning
+from pyrqpd.solver.near import cost, thinning
 from pyrqpd.solver.problem import Limits, Problem
 from pyrqpd.solver.section import VECTORS
 from pyrqpd.solver.wide import matrix
@@ -45,7 +45,7 @@ def of_solve(problem: Problem, backend: str, limits: Limits, members: int = 1) -
         return Footprint(16 * entries + 24 * p**2, working)
     if not (limits.presolve and thinning.is_long(problem)):
         return _of_kernel(problem, backend, members)
-    band = cost.sizes(problem)[0].places * pilot.KERNEL_WIDTH
+    band = cost.kernel_size(problem, cost.sizes(problem)[0]).places
     return Footprint(_TABLE_BYTES * n * n_taus, _VECTOR_BYTES * n * n_taus + 8 * band * (4 * p + n_taus + 10))
 
 

@@ -38,6 +38,9 @@ BUFFER_SIZE = 512
 #: `RIDGE` for a band of entries near the fit, whose equations are formed with more cancellation.
 BAND_RIDGE = 1e-14
 
+#: A band's iterations start from a mu of this share of its mean weighted residual, which needs the fewest.
+BAND_MU = 0.4
+
 #: The share of its start's infeasibility that a band's dual may have left.
 BAND_INFEASIBILITY = 1e-9
 

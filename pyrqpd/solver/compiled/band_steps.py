@@ -93,7 +93,7 @@ def _central_point(residuals: Floats, mass: Floats, state: State) -> float:
     vectors, size = len(mass) // WIDTH, spread(0.0)
     for j in range(vectors):
         size = fma(load(mass, j), max(load(residuals, j), 0.0 - load(residuals, j)), size)
-    mu = total(size) / len(mass)
+    mu = rules.BAND_MU * total(size) / len(mass)
     for j in range(vectors):
         e, width = load(residuals, j), mu / load(mass, j)
         t = max(e, 0.0 - e) / (2.0 * width)

@@ -20,6 +20,7 @@ from pyrqpd.solver.compiled.lanes import (
     fma,
     gather,
     if_greater,
+    inlined,
     largest,
     load,
     number,
@@ -137,7 +138,7 @@ def _profile(table: Table, data: Data, beta: Floats, room: Room, found: Found) -
             scatter(found.score, by_slope, k * p + a, load(room.score, k * (p + 1) + a))
 
 
-@compiled
+@inlined
 def _load(table: Table, data: Data, room: Room, i: int, p: int) -> tuple[Lanes, Lanes, Lanes]:
     """Hold unit i's entries. Returns the weight that its effect must have below it, and their range."""
     dense, width, (_, y_blocks, n) = table.dense, table.dense.shape[1], data.y.shape
@@ -166,7 +167,7 @@ def _load(table: Table, data: Data, room: Room, i: int, p: int) -> tuple[Lanes, 
     return need, least, most
 
 
-@compiled
+@inlined
 def _pivot(
     room: Room, places: int, need: Lanes, least: Lanes, most: Lanes, level: Lanes
 ) -> tuple[Lanes, Lanes, Lanes]:
@@ -207,7 +208,7 @@ def _pivot(
     return pivot, need - under, stretch
 
 
-@compiled
+@inlined
 def _centre(room: Room, places: int, effect: Lanes, stretch: Lanes) -> Lanes:
     """As `Profiler.with_effects`."""
     middle, first, second = fma(0.5, stretch, effect), spread(0.0), spread(0.0)
@@ -219,7 +220,7 @@ def _centre(room: Room, places: int, effect: Lanes, stretch: Lanes) -> Lanes:
     return middle + if_greater(np.inf, second, min(max(first / second, 0.0 - most), most), 0.0)
 
 
-@compiled
+@inlined
 def _add_scores(
     table: Table, room: Room, first: int, last: int, p: int, effect: Lanes, below: Lanes
 ) -> Lanes:

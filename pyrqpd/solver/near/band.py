@@ -11,8 +11,8 @@ from pyrqpd.solver import rules
 from pyrqpd.solver.near.entries import ByMember, Entries, Members, Profile, Signs
 from pyrqpd.solver.problem import Floats, Ints, Problem
 
-#: The penalties' quota, as a share of one tau's.
-_PENALTY_SHARE = 0.15
+#: A band keeps the same share of the penalties as of the rows, and this many more, as they fix the intercept.
+_FEWEST_PENALTIES = 8
 #: A unit whose duals can move by less than this share of their range has nothing to decide.
 STUCK = 1e-9
 #: A positive double's bits, shifted by this, number its bin: there are eight to each doubling.
@@ -34,7 +34,7 @@ class Size(NamedTuple):
     def of(cls, problem: Problem, quota: int) -> Size:
         """The places are a multiple of four, which suits vector instructions."""
         n_taus = len(problem.taus)
-        penalties = min(problem.n_units, int(_PENALTY_SHARE * quota * np.sqrt(n_taus)) + 1)
+        penalties = min(problem.n_units, quota * problem.n_units // len(problem.X) + _FEWEST_PENALTIES)
         units = min(problem.n_units, quota * n_taus + penalties)
         places = quota * n_taus + penalties + units
         return cls(quota, penalties, units, places + -places % 4)

@@ -19,8 +19,12 @@ _PER_COLUMN = 12
 _ROW_SHARE = 0.008
 #: Each further band is this many times as wide.
 _WIDER = 2.5
+#: The kernel estimate of the Hessian takes a band this many times as wide as the one to be solved.
+_KERNEL_WIDTH = 2
 #: A band with a larger share of the entries than this saves too little.
-_MOST_KEPT = 0.4
+_MOST_KEPT = 0.3
+#: The first band may have this share, which leaves a gain even if some members fail.
+_MOST_KEPT_AT_FIRST = 0.15
 #: With fewer entries than this, the fixed cost of a search outweighs its gain.
 _FEWEST_ENTRIES = 4000
 #: A full solve's cost for an entry grows with columns plus taus, and equals a search's at this many.
@@ -41,11 +45,17 @@ def sizes(problem: Problem) -> list[Size]:
     return found[:1] + found
 
 
+def kernel_size(problem: Problem, size: Size) -> Size:
+    """The band from which the Hessian is estimated, on the way to solving one of this size."""
+    return Size.of(problem, min(_KERNEL_WIDTH * size.quota, sizes(problem)[-1].quota))
+
+
 def pays(problem: Problem) -> bool:
-    """Whether a search from a guess is quicker than a full solve, and has room to widen its band."""
+    """Whether a search from a guess is quicker than a full solve."""
     (n, p), n_taus = problem.X.shape, len(problem.taus)
     entries = n * n_taus + problem.n_units
     if p == 0 or is_wide(problem) or (has_few_units(problem) and (n_taus * p) ** 3 > _MOST_CUBE * entries):
         return False
     gain = entries * (p + n_taus - _EVEN_WIDTH)
-    return entries >= _FEWEST_ENTRIES and gain >= _LEAST_GAIN and len(set(sizes(problem))) > 1
+    is_narrow = any(size.places < _MOST_KEPT_AT_FIRST * entries for size in sizes(problem))
+    return entries >= _FEWEST_ENTRIES and gain >= _LEAST_GAIN and is_narrow

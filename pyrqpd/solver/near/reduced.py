@@ -201,7 +201,7 @@ def solve(problem: Problem, band: Band, size: Size, score: Floats, gaps: Floats,
 def _central_point(band: Band, score: Floats) -> _State:
     """The point of the central path at the profile's residuals: u s = v d = mu."""
     e, count = band.residuals, len(score)
-    mu = (band.mass * np.abs(e)).mean(axis=1, keepdims=True)
+    mu = rules.BAND_MU * (band.mass * np.abs(e)).mean(axis=1, keepdims=True)
     width = mu / band.mass
     t = np.abs(e) / (2 * width)
     lesser = width * (1 + 1 / (np.sqrt(1 + t * t) + t))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import replace
 
@@ -64,26 +65,26 @@ def _solve_piece(
     backend: Backend, problem: Problem, members: Members, guess: Floats, limits: Limits
 ) -> Solution:
     """Try ever wider bands. Members that none of them proves are returned as not converged."""
-    solution, transform = Solution.empty(problem, members.count), problem.derived(Entries).transform
-    (first, *wider), profiler = cost.sizes(problem), backend.profiler(problem, members)
-    beta, inverse = pilot.approach(backend, problem, profiler, np.tile(guess, (members.count, 1, 1)), first)
-    if np.isnan(inverse).all():
-        return solution
-    pending = np.arange(members.count)
-    found, has_gained = _solve_near(backend, problem, profiler, beta, inverse, first, limits)
-    solution[pending] = found
-    for size in wider:
-        goes_on = ~found.converged & np.isfinite(found.beta).all(axis=(1, 2))
-        if not goes_on.any():
-            break
-        pending, beta, inverse = pending[goes_on], found.beta[goes_on], inverse[goes_on]
-        if len(far := np.flatnonzero(~has_gained[goes_on])):
-            profiler = backend.profiler(problem, members[pending[far]])
-            beta[far], inverse[far] = pilot.approach(backend, problem, profiler, beta[far], size)
-        profiler = backend.profiler(problem, members[pending])
-        found, has_gained = _solve_near(backend, problem, profiler, beta, inverse, size, limits)
-        solution[pending] = found
-    return replace(solution, beta=solution.beta @ transform.T)
+    solution, sizes = Solution.empty(problem, members.count), cost.sizes(problem)
+    beta, inverse = solution.beta, np.empty((members.count, guess.size, guess.size))
+    beta[...] = guess
+    # By member: the band that it tries next, and whether the last one brought it closer than a pilot would.
+    turn, is_close = np.zeros(members.count, int), np.zeros(members.count, bool)
+
+    @functools.lru_cache(maxsize=1)
+    def profiler(*chosen: int) -> Profiler:
+        return backend.profiler(problem, members if len(chosen) == members.count else members[np.array(chosen)])
+
+    for number, size in enumerate(sizes):
+        if len(far := np.flatnonzero((turn == number) & ~is_close)):
+            beta[far], inverse[far], is_stuck = pilot.approach(backend, problem, profiler(*far), beta[far], size)
+            turn[far[is_stuck]] = max(number + 1, len(sizes) - 1)  # only the widest band may hold all the ties
+        if len(due := np.flatnonzero(turn == number)):
+            solution[due], is_close[due] = _solve_near(
+                backend, problem, profiler(*due), beta[due], inverse[due], size, limits
+            )
+            turn[due] += ~solution.converged[due]
+    return replace(solution, beta=beta @ problem.derived(Entries).transform.T)
 
 
 def _solve_near(
