@@ -9,6 +9,7 @@ from benchmarks.speed import large, real, small
 
 _PARTS = (
     real.real_replicates,
+    real.separate_replicates,
     real.real_summaries,
     small.replicates,
     small.highs,

@@ -23,7 +23,13 @@ from pyrqpd.solver.wide.matrix import predictor
 from pyrqpd.system.progress import Progress
 from pyrqpd.system.streams import Rng, as_generator, uniforms
 
+#: The positive lambdas in the default grid. Neighbours then differ by a factor of 1.2 to 1.5.
 _GRID_POINTS = 24
+#: The grid's first positive lambda, in rows' weights. Below it the penalty hardly moves an effect.
+_LEAST_LAMBDA = 0.05
+#: Lamarche and Parker's constant in the lambda for inference, Method (7.2).
+_SHRINKAGE = 0.5
+#: Held-out residuals that are formed together, so that they stay in the cache.
 _PIECE_SIZE = 100_000
 #: Losses this close, relative to their size, differ by the solver's tolerance alone.
 _TIE = 1e-7
@@ -69,7 +75,8 @@ def choose_lambda(
 
 
 def _shrunk(model: Model, lambdas: Floats) -> Floats:
-    return np.minimum(0.5 * lambdas / model.design.sizes.mean(), _most_for_inference(model))
+    """The lambdas for inference, Method (7.2): half of those for prediction, over the mean unit length."""
+    return np.minimum(_SHRINKAGE * lambdas / model.design.sizes.mean(), _most_for_inference(model))
 
 
 def with_rivals(estimate: Estimate, model: Model, path: pd.DataFrame) -> Estimate:
@@ -83,7 +90,10 @@ def with_rivals(estimate: Estimate, model: Model, path: pd.DataFrame) -> Estimat
         return estimate
     design, moves = model.design, np.zeros(estimate.beta.shape)
     shares = np.maximum(rivals, _SLIGHT * design.mean_weight) / model.penalty
-    found = model.solve(Sample(design.y[None, None], None, np.outer(shares, np.ones(len(design.sizes)))))
+    guess = estimate.beta if estimate.model.design.columns == design.columns else None
+    found = model.solve(
+        Sample(design.y[None, None], None, np.outer(shares, np.ones(len(design.sizes)))), guess
+    )
     slopes = (
         estimate.beta[None, :, estimate.model.design.has_intercept :],
         found.beta[..., design.has_intercept :],
@@ -111,12 +121,12 @@ def _most_for_inference(model: Model) -> float:
     heaviest unit, whose effect goes last, would set lambda for all.
     """
     sizes = model.design.sizes
-    return float(np.median((0.5 * _bounds(model) / sizes)[sizes > 1]))
+    return float(np.median((_SHRINKAGE * _bounds(model) / sizes)[sizes > 1]))
 
 
 def default_grid(model: Model) -> Floats:
     """Zero, then a geometric series from a twentieth of one row's weight to the upper bound."""
-    return np.r_[0, np.geomspace(0.05 * model.design.mean_weight, upper_bound(model), _GRID_POINTS)]
+    return np.r_[0, np.geomspace(_LEAST_LAMBDA * model.design.mean_weight, upper_bound(model), _GRID_POINTS)]
 
 
 def assign_folds(design: Design, folds: int, rng: Rng) -> Ints:
@@ -142,7 +152,7 @@ def _best(loss: Floats) -> int:
 
 
 def _search(folds: _Folds, grid: Floats, mass: Floats, *, coarse: bool) -> Floats:
-    """The mean weighted check loss, fold by lambda. It is NaN where a lambda is not tried or has no fit."""
+    """The held-out loss, Method (7.1), fold by lambda. NaN where a lambda is not tried or has no fit."""
     losses, tried = np.full((len(mass), len(grid)), np.nan), np.zeros(len(grid), bool)
     strides = [_STRIDE, _STRIDE // 2, _STRIDE // 4] if coarse else [1]
     model, chosen = folds.model, np.arange(0, len(grid), strides[0])
@@ -170,7 +180,7 @@ def _search(folds: _Folds, grid: Floats, mass: Floats, *, coarse: bool) -> Float
 
 
 class _Folds:
-    """Fits without one fold at a time."""
+    """Fits without one fold at a time. They take no guess: loose steps on all rows are about as quick."""
 
     def __init__(self, model: Model, fold: Ints, loose: bool) -> None:
         self.model, self._fold, self.converged = model, fold, True

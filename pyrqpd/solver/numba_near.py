@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import fields
 
 import numpy as np
@@ -29,13 +30,17 @@ def _columns(problem: Problem) -> tuple[Floats, Ints]:
     return plain(problem.X @ entries.transform[:, : entries.n_dense]), levels.astype(np.intp)
 
 
+def _starts(problem: Problem) -> Ints:
+    n = len(problem.X)
+    return np.array(np.r_[0:n:_RUN, n] if problem.starts is None else problem.starts, np.intp)
+
+
 def _table(problem: Problem) -> Table:
-    entries, has_effects = problem.derived(Entries), problem.starts is not None
-    starts = problem.starts if has_effects else [*range(0, entries.n_rows, _RUN), entries.n_rows]
+    entries = problem.derived(Entries)
     return Table(
         *problem.derived(_columns),
-        np.array(starts, np.intp),
-        has_effects,
+        problem.derived(_starts),
+        problem.starts is not None,
         plain(problem.taus),
         plain(problem.tauw),
         entries.steadiness,
@@ -95,7 +100,7 @@ def _padded(problem: Problem) -> int:
 
 def _room(*shapes: tuple[int, ...]) -> list[Floats]:
     """Zeroed arrays that start on whole vectors. Each shape holds a whole number of them."""
-    arrays = vectors([int(np.prod(shape)) // WIDTH for shape in shapes])
+    arrays = vectors([math.prod(shape) // WIDTH for shape in shapes])
     return [array.reshape(shape) for array, shape in zip(arrays, shapes, strict=True)]
 
 
@@ -130,4 +135,4 @@ def _solve_band(problem: Problem, band: Band, size: Size, score: Floats, gaps: F
     return found
 
 
-NUMBA = Backend(_Profiler, _normal_matrices, _solve_band, WIDTH)
+NUMBA = Backend(_Profiler, _normal_matrices, _solve_band, piece_size=400_000, lanes=WIDTH)

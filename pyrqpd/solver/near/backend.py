@@ -32,6 +32,8 @@ class Backend:
     profiler: Callable[[Problem, Members], Profiler]
     normal_matrices: Callable[[Problem, Band, Size, Floats], Floats]
     solve_band: Callable[[Problem, Band, Size, Floats, Floats, int], reduced.Optimum]
+    #: Members times entries that are worked on together. NumPy's must stay in the cache.
+    piece_size: int = 120_000
     #: So many members take no longer than one.
     lanes: int = 1
 

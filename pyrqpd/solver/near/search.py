@@ -15,8 +15,6 @@ from pyrqpd.solver.near.band import Size
 from pyrqpd.solver.near.entries import Entries, Members
 from pyrqpd.solver.problem import Batch, Floats, Limits, Problem, Solution, Solver
 
-#: Members times entries that are worked on together.
-PIECE_SIZE = 120_000
 #: A band takes 7 to 20 iterations if it can be solved at all.
 _MOST_ITERATIONS = 40
 #: Two sums over all entries cannot be told apart below this share of their size.
@@ -32,7 +30,9 @@ def solve(backend: Backend, kernel: Solver, problem: Problem, batch: Batch, limi
     guess, free = batch.guess @ np.linalg.inv(entries.transform).T, batch
     if batch.penalty is not None and is_pinned.any():
         free = replace(batch, penalty=np.where(is_pinned[:, None], 0, batch.penalty))
-    step = math.ceil(len(batch) / math.ceil(len(batch) / max(backend.lanes, PIECE_SIZE // entries.count)))
+    step = math.ceil(
+        len(batch) / math.ceil(len(batch) / max(backend.lanes, backend.piece_size // entries.count))
+    )
     step += -step % backend.lanes
     with np.errstate(all="ignore"):  # a breakdown shows as a proof that fails
         np.setbufsize(rules.BUFFER_SIZE)  # errstate restores it
@@ -73,12 +73,18 @@ def _solve_piece(
 
     @functools.lru_cache(maxsize=1)
     def profiler(*chosen: int) -> Profiler:
-        return backend.profiler(problem, members if len(chosen) == members.count else members[np.array(chosen)])
+        return backend.profiler(
+            problem, members if len(chosen) == members.count else members[np.array(chosen)]
+        )
 
     for number, size in enumerate(sizes):
         if len(far := np.flatnonzero((turn == number) & ~is_close)):
-            beta[far], inverse[far], is_stuck = pilot.approach(backend, problem, profiler(*far), beta[far], size)
-            turn[far[is_stuck]] = max(number + 1, len(sizes) - 1)  # only the widest band may hold all the ties
+            beta[far], inverse[far], is_stuck = pilot.approach(
+                backend, problem, profiler(*far), beta[far], size
+            )
+            turn[far[is_stuck]] = max(
+                number + 1, len(sizes) - 1
+            )  # only the widest band may hold all the ties
         if len(due := np.flatnonzero(turn == number)):
             solution[due], is_close[due] = _solve_near(
                 backend, problem, profiler(*due), beta[due], inverse[due], size, limits
