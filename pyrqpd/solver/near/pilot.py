@@ -23,7 +23,7 @@ _RIDGE = 1e-6
 
 
 def approach(
-    backend: Backend, problem: Problem, profiler: Profiler, beta: Floats, size: Size
+    backend: Backend, problem: Problem, profiler: Profiler, beta: Floats, size: Size, *, is_first: bool
 ) -> tuple[Floats, Floats, np.ndarray]:
     """Better slopes than `beta`, each member's inverse Hessian, and who is stuck.
 
@@ -34,11 +34,12 @@ def approach(
     inverse = _inverses(backend.normal_matrices(problem, band, size, _kernel_weights(band, size)))
     # The Newton decrement of a step that moves the residuals by the band's width.
     across = np.vecdot(band.mass, band.width) / 2
+    close = _CLOSE**2 * across if is_first else 0  # where a band has failed, the estimate is not trusted
     score, length = start.score, np.ones((len(beta), 1, 1))
     for step in range(1, _MOST_STEPS + 1):
         direction = times(inverse, score)
         decrement = dot(score, direction)
-        goes_on = decrement > _CLOSE**2 * across
+        goes_on = decrement > close
         if step == _MOST_STEPS or not goes_on.any():
             break
         trial = profiler(beta + length * direction)

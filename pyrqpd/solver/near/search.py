@@ -80,7 +80,7 @@ def _solve_piece(
     for number, size in enumerate(sizes):
         if len(far := np.flatnonzero((turn == number) & ~is_close)):
             beta[far], inverse[far], is_stuck = pilot.approach(
-                backend, problem, profiler(*far), beta[far], size
+                backend, problem, profiler(*far), beta[far], size, is_first=number == 0
             )
             turn[far[is_stuck]] = max(
                 number + 1, len(sizes) - 1
