@@ -91,7 +91,8 @@ class Job:
         draws, converged = self.statistic(model, sample, found)
         lost = lost_columns(model, sample)
         determined = np.asarray(~lost.any(axis=1))
-        failed = lost.all(axis=1) & ~determined
+        converged = converged & found.converged
+        failed = ~determined & (lost.all(axis=1) | ~converged)
         if not determined.all():
             draws[failed] = np.nan
             draws[:, : self.estimate.beta.size][np.tile(lost, len(self.estimate.beta))] = np.nan
@@ -102,4 +103,4 @@ class Job:
             estimated = (determined[:, None] & (sample.unit_weights > 0))[:, None]
             sums[0], errors = estimated.sum(axis=0), np.where(estimated, errors, 0)
         sums[1], sums[2] = errors.sum(axis=0), np.einsum("bki,bki->ki", errors, errors)
-        return Replicates(draws, (found.converged & converged) | failed, sums.reshape(3, -1))
+        return Replicates(draws, converged | failed, sums.reshape(3, -1))

@@ -11,6 +11,8 @@ from pyrqpd.solver.rules import RIDGE
 
 #: Up to this many slopes, one batched LU call is cheaper than a Cholesky call for each member.
 _SMALL_SYSTEM = 16
+#: A column with less than this share of the diagonal is absent from the sample.
+_ABSENT = 1e-25
 _TINY = np.finfo(float).tiny
 
 
@@ -84,16 +86,23 @@ class NormalEquations:
                 blocks[..., :dense, dense:] = blocks[..., dense:, :dense].swapaxes(-1, -2)
                 np.einsum("bkii->bki", blocks)[..., dense:] += self._size[..., dense:]
         matrix.reshape(members, -1)[:, :: size.shape[1] + 1] += RIDGE * size + _TINY
-        self._matrix, is_small = matrix, matrix.shape[1] <= _SMALL_SYSTEM
-        self._factors = None if is_small else [_cholesky(*pair) for pair in zip(matrix, size, strict=True)]
+        # LU's pivoting goes astray beside a column that only rows of zero weight hold. Cholesky's needs none.
+        needs_factor = (size.shape[1] > _SMALL_SYSTEM) | (
+            size < _ABSENT * size.sum(axis=1, keepdims=True)
+        ).any(axis=1)
+        self._matrix = matrix
+        self._factors = {i: _cholesky(matrix[i], size[i]) for i in np.flatnonzero(needs_factor).tolist()}
 
     def solve(self, side: Floats) -> np.ndarray:
         """The slopes, member by tau by column, for the sum of the sections' reduced right-hand sides."""
         reduced = side.reshape(self._matrix.shape[:2])
-        if self._factors is None:
-            return np.linalg.solve(self._matrix, reduced[..., None]).reshape(self._size.shape)
-        pairs = zip(self._factors, reduced, strict=True)
-        return np.reshape([lapack.dpotrs(factor, r, lower=True)[0] for factor, r in pairs], self._size.shape)
+        is_by_lu = len(self._factors) < len(reduced)
+        found = (
+            np.linalg.solve(self._matrix, reduced[..., None])[..., 0] if is_by_lu else np.empty(reduced.shape)
+        )
+        for i, factor in self._factors.items():
+            found[i] = lapack.dpotrs(factor, reduced[i], lower=True)[0]
+        return found.reshape(self._size.shape)
 
 
 class FewUnits(NormalEquations):

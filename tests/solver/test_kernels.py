@@ -153,3 +153,17 @@ def test_memory_is_linear_in_the_units():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 12 * peaks[0]
+
+
+@pytest.mark.parametrize("tau", [0.25, 0.5])
+def test_samples_that_lack_some_periods_have_the_slope_of_the_rest(kernel, tau):
+    rng, period = np.random.default_rng(0), np.tile(np.arange(8), 41)
+    X = np.column_stack([rng.normal(size=len(period)) + period, period[:, None] == np.arange(1, 8)])
+    problem = Problem(X, np.arange(42) * 8, np.array([tau]), np.ones(1))
+    y, counts = X[:, 0] + rng.normal(size=len(X)), rng.multinomial(8, np.full(8, 1 / 8), 20)
+    many = Batch(y[None, None], counts[:, period].astype(float))
+    found = kernel(problem, many, Limits())
+    assert found.converged.all()
+    for i in range(len(many)):
+        reached = objective(problem, many[i : i + 1], found.beta[i], found.alpha[i])
+        assert reached == pytest.approx(highs_optimum(problem, many[i : i + 1]), rel=1e-7)
