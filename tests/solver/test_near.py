@@ -134,6 +134,17 @@ def test_a_member_is_the_same_to_the_bit_in_any_batch(backend, kind):
         np.testing.assert_array_equal(apart.alpha, together.alpha[members])
 
 
+def test_a_member_that_breaks_down_harms_no_other(backend):
+    problem, many = varied("ordinary")
+    y = many.y.copy()
+    y[1], y[3] = 1e300 * y[1], np.nan
+    sound, mixed = (
+        search.solve(backend, unsolved, problem, replace(many, y=one), Limits()) for one in (many.y, y)
+    )
+    assert sound.converged[[0, 2, 4]].all() and not mixed.converged[3]
+    np.testing.assert_array_equal(mixed.beta[[0, 2, 4, 5, 6]], sound.beta[[0, 2, 4, 5, 6]])
+
+
 @pytest.mark.parametrize("kind", ["flat", "flat dummies"])
 def test_both_backends_end_at_the_same_point_of_a_flat_optimum(kind):
     pytest.importorskip("numba")

@@ -178,6 +178,8 @@ def solve(equations: Equations, units: int, r: Floats) -> None:
         i = number(unit, place)
         put(r, place, number(r, place) - number(q, place) * (number(effects, i) * number(inverse, i)))
     add_rows(equations, r)
+    for c in range(span):  # the penalties' block would carry one member's NaN on to the next
+        store(step, pitch + c, spread(0.0))
     for a in range(order):
         multiple, skipped = spread(-number(step, a) * number(pivots, a)), a // WIDTH
         add_multiple(step, skipped, multiple, matrix, a * pitch + skipped, pitch - skipped)

@@ -189,7 +189,6 @@ def _pivot(
             upper_mass, upper = if_greater(upper, if_over, weight, upper_mass), min(if_over, upper)
         short = target - mass
         pivot, own = if_greater(short, 0.0, upper, lower), if_greater(short, 0.0, upper_mass, lower_mass)
-        under = if_greater(short, 0.0, mass, mass - lower_mass)
         missed = if_greater(short, upper_mass, 1.0, if_greater(0.0 - lower_mass, short, 1.0, 0.0))
         if largest(missed) == 0:
             break
@@ -198,6 +197,8 @@ def _pivot(
         middle = if_greater(most, middle, middle, least)
         aim = if_greater(least, aim, middle, if_greater(most, aim, aim, middle))
         level = if_greater(missed, 0.0, aim, level)
+    for place in range(places):  # summed afresh, so that its rounding does not depend on the search's path
+        under += if_greater(pivot, load(room.residuals, place), load(room.mass, place), 0.0)
     is_flat, stretch = if_greater(need * (1 + rules.FLAT), under + own, 1.0, 0.0), spread(0.0)
     if largest(is_flat) > 0:
         end, slight = spread(np.inf), need * rules.FLAT
