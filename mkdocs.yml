@@ -36,7 +36,9 @@ nav:
   - Guide: guide.md
   - Using pyrqpd:
       - estimators.md
+      - diagnostics.md
       - which-bootstrap.md
+      - bias.md
       - formulas.md
       - data.md
       - results.md

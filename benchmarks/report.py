@@ -11,10 +11,13 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.speed import report as speed
+from benchmarks.studies import bias_report
 from benchmarks.studies import report as studies
 
 ROOT = Path(__file__).resolve().parents[1]
-TABLES = {table.__name__.replace("_", "-"): table for table in (*studies.TABLES, *speed.TABLES)}
+TABLES = {
+    table.__name__.replace("_", "-"): table for table in (*studies.TABLES, *bias_report.TABLES, *speed.TABLES)
+}
 
 
 def read(name: str) -> pd.DataFrame:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from benchmarks.studies import simulation
 from benchmarks.studies.paper import COVERAGE, KEYS, SIZE
 
 Read = Callable[[str], pd.DataFrame]
@@ -69,30 +68,6 @@ def beside_paper_size(read: Read) -> pd.DataFrame:
     ours = ours.assign(basic=1 - ours.basic95, normal=1 - ours.normal95)
     ours = ours.melt([*KEYS, "method", "samples"], ["basic", "normal"], "test", "ours")
     return _with_z(ours.merge(SIZE.melt([*KEYS, "test"], var_name="method", value_name="paper")))
-
-
-def short_panels(read: Read) -> pd.DataFrame:
-    results, rows = read("simulation").set_index(["data", *simulation.LEVELS]), []
-    names = {"plain": "none", "jackknife": '`"jackknife"`', "simulation": '`"simulation"`'}
-    for data, kinds in (("yes", simulation.DESCRIBED), ("no", simulation.UNDESCRIBED)):
-        chosen = results[results.index.get_level_values("data").isin(kinds)]
-        plain = chosen[chosen.method == "plain"]
-        for method, name in names.items():
-            part = chosen[chosen.method == method]
-            bias, ratio, rates = part.bias.abs() / part.sd, part.rmse / plain.rmse[part.index], part.normal90
-            rows.append(
-                {
-                    "location and scale hold": data,
-                    "`debias`": name,
-                    "designs": len(part),
-                    "bias / sd, mean (worst)": f"{bias.mean():.2f} ({bias.max():.1f})",
-                    "RMSE ratio, median (worst)": f"{ratio.median():.2f} ({ratio.max():.2f})",
-                    "coverage, mean (lowest)": f"{rates.mean():.2f} ({rates.min():.2f})"
-                    if rates.notna().any()
-                    else "not run",
-                }
-            )
-    return pd.DataFrame(rows)
 
 
 def spread(read: Read) -> pd.DataFrame:
@@ -163,4 +138,4 @@ def figure(read: Read) -> Figure:
     return drawing
 
 
-TABLES = [paper_agreement, short_panels, spread, estimators]
+TABLES = [paper_agreement, spread, estimators]

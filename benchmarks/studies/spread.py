@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from benchmarks.studies.corrections import BIAS_CODES
 from benchmarks.studies.engine import BACKEND, Cell, Record, Study
 from pyrqpd import DataError, Kernel, ModelWarning, panel, rqpd
 
@@ -81,7 +82,7 @@ def sample(cell: Cell, draws: int, rng: np.random.Generator) -> list[Record]:
                 se = np.sqrt(fit.summary(**scheme, R=draws, rng=rng, n_jobs=1).cov.loc[name, name])
             except DataError:
                 se = np.nan
-        told = [one for one in caught or () if "biased" not in str(one.message)]
+        told = [one for one in caught or () if getattr(one.message, "code", "") not in BIAS_CODES]
         record = {
             "method": method,
             "error": fit.coef[name] - 1,

@@ -87,8 +87,9 @@ class BiasCheck:
             is_large = self._reported & (sizes > _MATERIAL)
             if is_large.any() and (is_biased := is_large & (cause.t_statistic() > critical)).any():
                 names = tuple(np.array(model.names)[is_biased.ravel()].tolist())
-                effect = f"the estimates of {listed(names, 3)}, by up to {sizes[is_biased].max():.1f} standard errors"
-                yield Caution(cause.code, f"{cause.subject} {effect}. {cause.remedy}", names)
+                size = f"by up to {sizes[is_biased].max():.1f} standard errors"
+                text = f"{cause.subject} the estimates of {listed(names, 3)}, {size}. {cause.remedy}"
+                yield Caution(cause.code, text, names)
 
     def _causes(self, removed: Floats, errors: Floats) -> Iterator[_Cause]:
         """`removed` is what a jackknife has taken out of the estimates."""

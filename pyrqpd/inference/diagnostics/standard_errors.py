@@ -86,7 +86,8 @@ def _pinned(review: Review) -> Iterator[Caution]:
 def _ties(review: Review) -> Iterator[Caution]:
     model = review.estimate.model
     design, taus = model.design, np.array(model.panel.taus)
-    # In large samples fewer ties matter: twice the standard error of the share of rows below the quantile.
+    # Method (4.8). In large samples fewer ties matter: twice the standard error of the share of rows below
+    # the quantile.
     many = np.minimum(_TIED, 2 * np.sqrt(taus * (1 - taus) / len(design.y)))
     tied = np.repeat(review.ties > many, len(design.columns)) & ~review.pinned
     if not tied.any():

@@ -1,4 +1,4 @@
-"""Serially dependent uniforms: a Gaussian AR(1) copula fitted to the residuals' signs."""
+"""Serially dependent uniforms: a Gaussian AR(1) copula fitted to the residuals' signs, Method (4.6)."""
 
 from __future__ import annotations
 

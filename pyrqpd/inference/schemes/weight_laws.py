@@ -17,7 +17,7 @@ Law = Callable[[Floats, float], Floats]
 
 @saved.kind("two-point law")
 def two_point(u: Floats, tau: float) -> Floats:
-    """-2 tau with probability tau, and 2 (1 - tau) otherwise."""
+    """-2 tau with probability tau, and 2 (1 - tau) otherwise: Method (4.3)."""
     return 2 * (1 - tau) - 2.0 * (u < tau)
 
 
