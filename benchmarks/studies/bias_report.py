@@ -151,7 +151,8 @@ def bias_cautions(read: Read) -> pd.DataFrame:
                     "largest bias": title,
                     "fit": _METHODS[method],
                     "cells": len(part),
-                    "any caution (range)": f"{part.warns.mean():.2f} ({part.warns.min():.2f} to {part.warns.max():.2f})",
+                    "any caution": _number(part.warns.mean()),
+                    "its range": f"{part.warns.min():.2f} to {part.warns.max():.2f}",
                     **{f"`{code}`": _number(part[code].mean()) for code in BIAS_CODES},
                 }
             )

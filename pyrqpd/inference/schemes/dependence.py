@@ -13,6 +13,7 @@ from pyrqpd.inference.residuals import scores
 from pyrqpd.solver.problem import Floats, Ints
 from pyrqpd.system import saved
 
+#: Nearer to 1, a unit's weights would be all alike, and its effect would absorb them.
 _STRONGEST = 0.95
 #: In shorter units, the effect hides too much of the dependence for it to be recovered.
 _FEWEST_ROWS = 4

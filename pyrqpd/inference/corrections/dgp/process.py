@@ -117,17 +117,16 @@ class Process:
     def _truth(self, slopes: Floats, effects: Floats, scales: Floats, q: Floats) -> Floats:
         """Method (8.4). A quantile regression weighs each row by its density, which is one over its scale."""
         model, panel = self.model, self.coordinates
-        density = panel.weights / scales
+        weights = panel.weights * panel.by_row(np.where(panel.varies, 1, _STILL**2))
+        density, total = weights / scales, panel.totals(weights)
         mass, weighted = panel.totals(density), panel.within * density[:, None]
         centres = panel.totals(weighted) / mass[:, None]
-        counted = panel.by_row(panel.varies)
-        centred = panel.within - panel.by_row(centres)
-        weighted = centred * (density * np.where(counted, 1, _STILL**2))[:, None]
-        of_scale = np.linalg.solve(weighted.T @ centred, scales @ weighted)
+        gram = weighted.T @ panel.within - centres.T * mass @ centres
+        of_scale = np.linalg.solve(gram, weights @ panel.within - total @ centres)
         truth = (slopes + np.outer(q, of_scale)) @ panel.to_columns.T
         if not panel.constants.size:
             return truth
-        own_scale = panel.totals(panel.weights) / mass - (panel.means + centres) @ of_scale
+        own_scale = total / mass - (panel.means + centres) @ of_scale
         by_tau = effects + np.outer(q, own_scale)
         return truth + _level(model, panel, by_tau) @ panel.constants.T
 
