@@ -11,12 +11,13 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.speed import report as speed
-from benchmarks.studies import bias_report
+from benchmarks.studies import bias_report, real_estimators
 from benchmarks.studies import report as studies
 
 ROOT = Path(__file__).resolve().parents[1]
 TABLES = {
-    table.__name__.replace("_", "-"): table for table in (*studies.TABLES, *bias_report.TABLES, *speed.TABLES)
+    table.__name__.replace("_", "-"): table
+    for table in (*studies.TABLES, *bias_report.TABLES, *real_estimators.TABLES, *speed.TABLES)
 }
 
 

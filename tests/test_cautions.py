@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from pyrqpd import ConvergenceWarning, DataWarning, panel, rqpd, sfn_control
-from tests.cautions import expects
+from tests.cautions import allows, expects
 from tests.conftest import ROOT
 from tests.panels import frame
 
@@ -74,7 +74,29 @@ def test_quantiles_under_one_over_t_are_one_fit():
     assert np.ptp(rqpd("y ~ x | id", panel(taus=[0.2, 0.4], lambda_=0, joint=False), data).params) > 1e-3
 
 
-@pytest.mark.filterwarnings(r"ignore:.*\[(few-clusters|few-effective-clusters|pinned|thin-tail)\]$")
+def test_two_periods_give_every_quantile_the_medians_slopes():
+    data = frame([2] * 101, np.random.default_rng(1))
+    with expects("extreme-quantiles"):
+        fit = rqpd("y ~ x | id", panel(taus=[0.25, 0.75], lambda_=0, joint=False), data)
+    median = rqpd("y ~ x | id", panel(taus=0.5, lambda_=0), data)
+    np.testing.assert_allclose(fit.params.loc["x"], median.params.iat[0, 0], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("code", "options"),
+    [
+        ("short-unit-intervals", panel(taus=0.8, lambda_=0.1)),
+        ("shrunk-unit-intervals", panel(taus=0.5, lambda_=4)),
+    ],
+)
+def test_intervals_for_a_units_own_quantile_hold_near_the_median_under_a_small_lambda(code, options):
+    data = frame([21] * 20, np.random.default_rng(1))
+    with expects(code):
+        rqpd("y ~ x | id", options, data).summary(bsmethod="wild", R=5, rng=1).predict()
+    rqpd("y ~ x | id", panel(taus=0.5, lambda_=0.1), data).summary(bsmethod="wild", R=5, rng=1).predict()
+
+
+@allows("few-clusters", "few-effective-clusters", "pinned", "thin-tail")
 def test_a_fit_without_degrees_of_freedom_has_no_p_values():
     data = frame([3] * 4, np.random.default_rng(1))
     many, one = (

@@ -32,6 +32,7 @@ def test_a_run_resumes_and_extends(tmp_path):
 @allows(
     "few-clusters", "few-effective-clusters", "negative-scales", "sparse-density", "strong-penalty", "ties"
 )
+@allows("kernel-withheld", "kernel-unreliable", "kernel-dependence", "outlier", "wild-dependence")
 @allows("pinned", "thin-tail", "time-invariant", "wild-short-units", "lambda-noise", "weak-instruments")
 @pytest.mark.parametrize("name", STUDIES)
 def test_every_study_draws_a_sample(name):

@@ -16,7 +16,16 @@ from benchmarks.studies import (
 
 STUDIES = {
     study.name: study
-    for module in (paper, short_panels, dependence, spread, simulation, corrections, estimators)
+    for module in (
+        paper,
+        short_panels,
+        dependence,
+        spread,
+        simulation,
+        corrections,
+        estimators,
+        real_estimators,
+    )
     for study in module.STUDIES
 }
 HERE = Path(__file__).resolve().parents[1]

@@ -56,11 +56,19 @@ def _extreme_quantiles(model: Model) -> Iterator[Caution]:
     weights = np.ones(len(design.y)) if design.weights is None else design.weights
     firsts = design.starts[:-1]
     least_share = (np.minimum.reduceat(weights, firsts) / np.add.reduceat(weights, firsts)).min()
-    for tail in (taus, 1 - taus):
-        if len(alike := taus[tail < least_share - 1e-9]) > 1:
+    if least_share > 0.5 - 1e-9:  # of two rows, only the difference counts
+        if len(taus) > 1:
             yield Caution(
                 "extreme-quantiles",
-                f"The quantiles {alike.tolist()} cannot be told apart. Less than one row of any unit lies "
+                "With two periods and no penalty, every quantile has the median's slopes. Fit the median "
+                "alone or, for other quantiles, use method='cre' with a formula such as y ~ x | id | x.",
+            )
+        return
+    for tail in (taus, 1 - taus):
+        if len(alike := taus[tail < least_share + 1e-9]) > 1:
+            yield Caution(
+                "extreme-quantiles",
+                f"The quantiles {alike.tolist()} cannot be told apart. At most one row of any unit lies "
                 "beyond them, so each fixed effect is its unit's most extreme row, and the fits are the "
                 "same. Keep one of them, or fit quantiles between 1/T and 1 - 1/T.",
             )

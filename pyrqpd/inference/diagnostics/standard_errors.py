@@ -130,7 +130,9 @@ def _few_clusters(review: Review) -> Iterator[Caution]:
             f"With only {review.n_clusters:.0f} {noun} to resample, the standard errors will be too small. "
             f"Use finer clusters or, if the rows are independent, {by_row}.",
         )
-    elif (thin := review.effective_clusters < _FEW_EFFECTIVE).any():
+    elif (
+        thin := (review.effective_clusters < _FEW_EFFECTIVE) & ~design.is_dummy
+    ).any():  # dummies go unreported
         remedy = "Drop such a term or merge its levels, or report its estimate without a test."
         if review.groupings and (clusters.effective_clusters(model, None)[thin] >= 2 * _FEW_EFFECTIVE).all():
             remedy = f"Use {by_row} if the rows within {noun} are independent; else no test holds."
