@@ -55,6 +55,6 @@ nav:
       - vignettes/tables_and_figures.md
       - vignettes/large_panels.md
       - vignettes/validating_with_r.md
-  - Reference: [api.md, reference.md, method.md, references.md]
+  - Reference: [api.md, reference.md, method.md, solver.md, references.md]
   - Evidence: [r-parity.md, paper.md, performance.md]
   - Development: [architecture.md]

@@ -165,8 +165,9 @@ def sfn_control(
     maxiter
         As in R, `maxiter` + 1 iterations are allowed.
     presolve
-        Whether a long panel of 100,000 rows or more may be solved on the rows near its fit. The optimum
-        is verified on all rows. False takes R's steps, and so lands where R does on a flat optimum.
+        Whether replicates of larger models, and fits of long panels, may be solved on the entries near a
+        guess. The optimum is proven on all entries. False takes R's steps, and so lands where R does on a
+        flat optimum.
     **workspace
         R's `tmpmax`, `nsubmax`, `nnzlmax`, `cachsz`, `tiny`, `Large` and `warn_mesg` are accepted and
         ignored: no workspace needs sizing.
