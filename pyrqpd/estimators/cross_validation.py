@@ -158,6 +158,7 @@ def _search(folds: _Folds, grid: Floats, mass: Floats, *, coarse: bool) -> Float
     model, chosen = folds.model, np.arange(0, len(grid), strides[0])
     solves = len(mass) * (len(chosen) + 2 * len(strides) - 2)
     seconds = solves * len(model.problems) * numpy_seconds(model.problems[0])
+    backend = for_solves(model, solves, guessed=False).backend
     with Progress("Cross-validation", len(mass) * len(strides), seconds=seconds) as progress:
         for stride in strides:
             if tried.any():
@@ -167,7 +168,7 @@ def _search(folds: _Folds, grid: Floats, mass: Floats, *, coarse: bool) -> Float
                 chosen = chosen[~tried[chosen]]
             tried[chosen] = True
             for number, row in enumerate(losses):
-                row[chosen] = folds.losses(number, grid[chosen], solves)
+                row[chosen] = folds.losses(number, grid[chosen], backend)
                 progress.advance()
     if not folds.converged:
         warn(
@@ -195,13 +196,13 @@ class _Folds:
             unpenalized(model),
         )
 
-    def losses(self, number: int, lambdas: Floats, solves: int) -> Floats:
+    def losses(self, number: int, lambdas: Floats, backend: str) -> Floats:
         """On the rows of one fold."""
         found = np.full(len(lambdas), np.nan)
         for model, chosen in ((self._penalized, lambdas > 0), (self._free, lambdas == 0)):
             if chosen.any() and not (model is self._free and unidentified(model)):
                 found[chosen], fine = _score(
-                    model, self._fold == number, lambdas[chosen], solves, self._scale
+                    replace(model, backend=backend), self._fold == number, lambdas[chosen], self._scale
                 )
                 self.converged &= fine
         return found
@@ -213,16 +214,14 @@ def unpenalized(model: Model) -> Model:
     return model.of(model.design, options, model.control, model.backend)
 
 
-def _score(model: Model, held: np.ndarray, lambdas: Floats, solves: int, scale: float) -> tuple[Floats, bool]:
+def _score(model: Model, held: np.ndarray, lambdas: Floats, scale: float) -> tuple[Floats, bool]:
     design, taus = model.design, np.array(model.panel.taus)[:, None]
     training = replace(model, design=design.take(~held))
     columns = np.delete(np.arange(len(design.columns)), unidentified(training))
     if len(columns) < len(design.columns):  # say, a rare level that only held-out rows have
         training = replace(model, design=training.design.with_columns(columns))
     penalties = np.outer(lambdas, np.ones(len(design.sizes)))
-    found = for_solves(training, solves, guessed=False).solve(
-        Sample(scale * training.design.y[None, None], None, penalties)
-    )
+    found = training.solve(Sample(scale * training.design.y[None, None], None, penalties))
     X, y, unit = design.X[held][:, columns], scale * design.y[held], design.unit_of_row[held]
     weights = np.ones(len(y)) if design.weights is None else design.weights[held]
     tauw, step = np.array(model.panel.tauw), max(1, _PIECE_SIZE // (len(y) * len(taus)))

@@ -21,6 +21,8 @@ BACKENDS = ("auto", "numpy", "numba", "r")
 _LOAD_SECONDS = 1.5
 #: NumPy work, in seconds, that repays compiling them.
 _COMPILE_SECONDS = 25.0
+#: The work of earlier processes counts this many times, as a script is likely to be run as often again.
+_RERUNS = 2
 #: Work is recorded for later processes in amounts of at least this many seconds.
 _LEAST_RECORD = 0.25
 #: With more columns than this, period dummies aside, BLAS beats the vector lanes.
@@ -102,10 +104,10 @@ def _repays_compiling(seconds: float) -> bool:
 
     Only processes that would repay loading the kernels get here, since no other would gain from them.
     """
-    unrecorded = seconds - spent.recorded
-    if max(seconds, forgone.recall() + unrecorded) > _COMPILE_SECONDS:
+    if seconds + _RERUNS * max(forgone.recall() - spent.recorded, 0) > _COMPILE_SECONDS:
         forgone.forget()  # so that a compiler which fails is not tried in every run
         return True
+    unrecorded = seconds - spent.recorded
     if unrecorded >= _LEAST_RECORD and importlib.util.find_spec("numba"):
         forgone.record(unrecorded)
         spent.recorded = seconds

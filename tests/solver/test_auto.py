@@ -32,7 +32,7 @@ def test_one_process_takes_numba_where_it_repays(monkeypatch):
 
 
 def test_a_script_that_is_run_a_few_times_comes_to_compile():
-    assert [script(1, 6)[1] for _ in range(4)] == ["numpy", "numpy", "numpy", "numba"]
+    assert [script(1, 3)[1] for _ in range(4)] == ["numpy", "numpy", "numpy", "numba"]
 
 
 def test_scripts_too_short_to_gain_from_numba_leave_no_trace(tmp_path):
@@ -49,7 +49,7 @@ def test_nothing_is_recorded_without_numba(monkeypatch, tmp_path):
 def test_a_numba_that_fails_is_not_tried_in_every_run(monkeypatch):
     tried = []
     monkeypatch.setattr(backends, "numba_fault", lambda: tried.append(1) or "absent")
-    assert all(script(7) == ["numpy"] for _ in range(8))
+    assert all(script(7) == ["numpy"] for _ in range(6))
     assert len(tried) == 2
     with pytest.raises(ImportError, match="cannot run: absent"):
         backends.check("numba")

@@ -50,6 +50,10 @@ class _Places:
         place[-1] = 0
         #: By entry.
         self.place = place
+        #: By unit: its first row, and its penalty's entry. By place: how far its entry is from that row.
+        self.first_rows, self.penalties = problem.starts[:-1], np.arange(entries.n_data, entries.count)
+        period, tau = np.divmod(np.arange(problem.sizes.max() * entries.n_taus), entries.n_taus)
+        self.offset = np.r_[0, tau * entries.n_rows + period]
 
 
 class Profiler:
@@ -181,10 +185,11 @@ class Profiler:
 
     def _entry_of(self, tagged: Floats) -> Ints:
         """The entry that each of these residuals, member by unit, belongs to."""
-        places, found = tagged.view(np.int64) & self._entries.tag_bits, np.empty(tagged.shape, np.intp)
-        for group in self._groups:
-            found[:, group.units] = group.entries.take(places[:, group.units] + _offsets(group.entries).T)
-        return found
+        places, entries = self._problem.derived(_Places), self._entries
+        place = tagged.view(np.int64) & entries.tag_bits
+        return places.offset.take(place, mode="clip") + np.where(
+            place > 0, places.first_rows, places.penalties
+        )
 
 
 def _offsets(array: np.ndarray) -> Ints:
