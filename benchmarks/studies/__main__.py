@@ -9,6 +9,7 @@ from benchmarks.studies import (
     engine,
     estimators,
     paper,
+    real_estimators,
     short_panels,
     simulation,
     spread,
