@@ -84,7 +84,7 @@ def highs() -> Iterator[dict]:
 def cores() -> Iterator[dict]:
     """Seconds on one core and on two. The first parallel call of a process starts its workers."""
     for backend in BACKENDS:
-        count = 1200 if backend == "numpy" else 4000
+        count = 2000 if backend == "numpy" else 6000
         run = partial(fitted(1000, 10, 5, backend).summary, bsmethod="wild", R=count, rng=1)
         first = seconds(partial(run, n_jobs=2))
         one, two = np.median([[seconds(partial(run, n_jobs=n)) for n in (1, 2)] for _ in range(3)], axis=0)

@@ -17,7 +17,7 @@ function(values, columns, starts, shape, responses, rhs, control) {
   a <- methods::new(methods::getClass("matrix.csr", where = asNamespace("SparseM")),
                     ra = values, ja = columns, ia = starts, dimension = shape)
   solve <- function(j) quantreg::rq.fit.sfn(a, responses[, j], 0.5, rhs, c(list(warn.mesg = FALSE), control))
-  solve(1)
+  if (ncol(responses) > 1) solve(1)  # a warm-up, which only quick solves need
   system.time(for (j in seq_len(ncol(responses))) solve(j))[["elapsed"]] / ncol(responses)
 }
 """

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -66,48 +67,61 @@ class _Design(ByMember):
     columns: Floats
     tau: Ints
     unit: Ints
-    #: Member by tau by place: 1 for the entry's own tau.
-    is_tau: Floats
-    #: Where each tau's places start, and the last one's end.
+    #: Member by tau: where its places start. One more gives the end of the last.
     bounds: Ints
 
     @classmethod
     def of(cls, problem: Problem, band: Band) -> _Design:
-        entries, taus = problem.derived(Entries), np.arange(len(problem.taus) + 1)[:, None]
-        raw = problem.X.T.take(band.row, axis=1).swapaxes(0, 1)
-        columns = entries.transform.T @ raw
+        entries, taus = problem.derived(Entries), np.arange(len(problem.taus) + 1)
+        columns = entries.transform.T @ problem.X.T.take(band.row, axis=1).swapaxes(0, 1)
         columns *= band.tau[:, None] < entries.n_taus
-        is_tau, bounds = band.tau[:, None] == taus[:-1], (band.tau[:, None] < taus).sum(axis=2)
+        bounds = np.array([np.searchsorted(one, taus) for one in band.tau])
         tau = np.minimum(band.tau, entries.n_taus - 1)
-        return cls(columns.swapaxes(1, 2).copy(), columns, tau, band.unit, is_tau.astype(float), bounds)
+        return cls(columns.swapaxes(1, 2).copy(), columns, tau, band.unit, bounds)
+
+    @property
+    def n_taus(self) -> int:
+        return self.bounds.shape[1] - 1
+
+    @cached_property
+    def _runs(self) -> list[tuple[tuple[int, int], tuple[int, slice], Floats]]:
+        """For each member and tau: its index among the slopes and among the places, and its rows."""
+        return [
+            ((i, k), (i, slice(first, last)), self.rows[i, first:last])
+            for i, bounds in enumerate(self.bounds.tolist())
+            for k, (first, last) in enumerate(pairwise(bounds))
+        ]
 
     def fitted(self, beta: Floats) -> Floats:
         """Member by place."""
-        by_tau = beta @ self.columns
-        return by_tau[:, 0] if beta.shape[1] == 1 else np.einsum("bkm,bkm->bm", by_tau, self.is_tau)
+        if self.n_taus == 1:
+            return (beta @ self.columns)[:, 0]
+        fitted = np.zeros(self.tau.shape)
+        for slopes, places, rows in self._runs:
+            np.dot(rows, beta[slopes], out=fitted[places])
+        return fitted
 
     def sums(self, values: Floats) -> Floats:
         """Of x times a value for each place: member by tau by column."""
-        by_tau = values[:, None] if self.is_tau.shape[1] == 1 else values[:, None] * self.is_tau
-        return by_tau @ self.columns.swapaxes(1, 2)
+        if self.n_taus == 1:
+            return values[:, None] @ self.columns.swapaxes(1, 2)
+        sums = np.array([np.dot(values[places], rows) for _, places, rows in self._runs])
+        return sums.reshape(len(values), self.n_taus, -1)
 
     def grams(self, q: Floats) -> Floats:
         """The sums of q x x', member by tau by column by column."""
-        weighted, (count, n_taus, _), p = self.columns * q[:, None], self.is_tau.shape, self.rows.shape[2]
-        if n_taus == 1:
+        weighted = self.columns * q[:, None]
+        if self.n_taus == 1:
             return (weighted @ self.rows)[:, None]
-        grams = np.empty((count, n_taus, p, p))
-        for blocks, left, right, bounds in zip(grams, weighted, self.rows, self.bounds.tolist(), strict=True):
-            for block, (first, last) in zip(blocks, pairwise(bounds), strict=True):
-                np.matmul(left[:, first:last], right[first:last], out=block)
-        return grams
+        grams = np.array([weighted[i, :, run] @ rows for _, (i, run), rows in self._runs])
+        return grams.reshape(len(q), self.n_taus, *grams.shape[1:])
 
 
 class _Equations:
     """A'QA step = score + A'r, with the effects eliminated."""
 
     def __init__(self, design: _Design, size: Size) -> None:
-        (count, n_taus, places), self._design = design.is_tau.shape, design
+        (count, places), n_taus, self._design = design.tau.shape, design.n_taus, design
         self._slots = size.units + 1
         self._unit = design.unit + self._slots * np.arange(count)[:, None]
         cells, shape = (

@@ -26,22 +26,18 @@ _INFEASIBILITY = 1e-7
 def solve(backend: Backend, kernel: Solver, problem: Problem, batch: Batch, limits: Limits) -> Solution:
     """Solve every member from the batch's guess. `kernel` solves in full those that cannot be proven."""
     assert batch.guess is not None
-    entries, is_pinned = problem.derived(Entries), _is_pinned(problem, batch)
+    entries, pins = problem.derived(Entries), _pins(problem, batch)
     guess, free = batch.guess @ np.linalg.inv(entries.transform).T, batch
-    if batch.penalty is not None and is_pinned.any():
-        free = replace(batch, penalty=np.where(is_pinned[:, None], 0, batch.penalty))
-    step = math.ceil(
-        len(batch) / math.ceil(len(batch) / max(backend.lanes, backend.piece_size // entries.count))
-    )
-    step += -step % backend.lanes
+    if pins is not None:
+        free = replace(batch, penalty=batch.penalty * ~pins)
+    pieces = math.ceil(len(batch) / max(backend.lanes, backend.piece_size // entries.count))
+    step = backend.lanes * math.ceil(len(batch) / pieces / backend.lanes)
     with np.errstate(all="ignore"):  # a breakdown shows as a proof that fails
         np.setbufsize(rules.BUFFER_SIZE)  # errstate restores it
-        pieces = (Members.of(problem, free[first : first + step]) for first in range(0, len(batch), step))
-        solution = Solution.join([_solve_piece(backend, problem, piece, guess, limits) for piece in pieces])
-    if batch.penalty is not None and is_pinned.any():
-        level = np.where(is_pinned[:, None] & (batch.penalty > 0), solution.alpha, 0).sum(
-            axis=1, keepdims=True
-        )
+        parts = (Members.of(problem, free[first : first + step]) for first in range(0, len(batch), step))
+        solution = Solution.join([_solve_piece(backend, problem, part, guess, limits) for part in parts])
+    if pins is not None:
+        level = solution.alpha.sum(axis=1, where=pins, keepdims=True)
         solution.alpha[...] -= level
         solution.beta[..., 0] += level
     if len(unproven := np.flatnonzero(~solution.converged)):
@@ -49,16 +45,16 @@ def solve(backend: Backend, kernel: Solver, problem: Problem, batch: Batch, limi
     return solution
 
 
-def _is_pinned(problem: Problem, batch: Batch) -> np.ndarray:
-    """By member: whether its penalty is on one unit alone, beside an intercept.
+def _pins(problem: Problem, batch: Batch) -> np.ndarray | None:
+    """Member by unit: where one unit alone has a penalty, beside an intercept. None if nowhere.
 
     That only fixes the effects' common level, which may lie far outside any band. So such a member is solved
     without its penalty, and then shifted until that unit's effect is zero.
     """
     if batch.penalty is None:
-        return np.zeros(1, bool)
-    is_alone = np.count_nonzero(batch.penalty, axis=1) == 1
-    return is_alone & (is_alone.any() and (problem.X[:, 0] == 1).all())
+        return None
+    pins = (batch.penalty > 0) & (np.count_nonzero(batch.penalty, axis=1, keepdims=True) == 1)
+    return pins if pins.any() and (problem.X[:, 0] == 1).all() else None
 
 
 def _solve_piece(
@@ -73,18 +69,16 @@ def _solve_piece(
 
     @functools.lru_cache(maxsize=1)
     def profiler(*chosen: int) -> Profiler:
-        return backend.profiler(
-            problem, members if len(chosen) == members.count else members[np.array(chosen)]
-        )
+        some = members if len(chosen) == members.count else members[np.array(chosen)]
+        return backend.profiler(problem, some)
 
     for number, size in enumerate(sizes):
         if len(far := np.flatnonzero((turn == number) & ~is_close)):
             beta[far], inverse[far], is_stuck = pilot.approach(
                 backend, problem, profiler(*far), beta[far], size, is_first=number == 0
             )
-            turn[far[is_stuck]] = max(
-                number + 1, len(sizes) - 1
-            )  # only the widest band may hold all the ties
+            # Only the widest band may hold all the ties.
+            turn[far[is_stuck]] = max(number + 1, len(sizes) - 1)
         if len(due := np.flatnonzero(turn == number)):
             solution[due], is_close[due] = _solve_near(
                 backend, problem, profiler(*due), beta[due], inverse[due], size, limits
