@@ -50,7 +50,7 @@ def peak(work):
 @blas.on_one_thread
 def test_estimates_are_near_the_measured_peaks(units, periods, slopes, n_taus, backend, is_long, monkeypatch):
     # The check for bias has a memory check of its own.
-    monkeypatch.setattr("pyrqpd.inference.diagnostics.bias.is_measurable", lambda model: False)
+    monkeypatch.setattr("pyrqpd.inference.diagnostics.bias.BiasCheck.cautions", lambda self: iter(()))
     pytest.importorskip(backend)
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(units * periods, slopes))).add_prefix("x")
