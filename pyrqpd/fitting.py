@@ -27,6 +27,7 @@ from pyrqpd.solver.problem import Limits
 from pyrqpd.system.streams import Rng, as_generator
 
 _DEFAULT_PANEL = options.panel()
+#: Each value of `iv_grid` is a fit, so a longer one is taken for a mistake.
 _MOST_TRIALS = 10_000
 
 

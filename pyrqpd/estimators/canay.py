@@ -47,7 +47,7 @@ class Canay(Model):
         return ("singletons dropped",) if self.design.n_singletons else ()
 
     def cautions(self, extra: dict[str, Floats]) -> Iterator[Caution]:
-        return outliers.cautions(self, extra)
+        return outliers.of_response(self, extra)
 
     @blas.on_one_thread
     def solve(self, sample: Sample, guess: Floats | None = None) -> Coefficients:
@@ -55,13 +55,13 @@ class Canay(Model):
         effects, largest = map(np.array, zip(*steps, strict=True))
         net = sample.y[:, :1] - np.repeat(effects, self.design.sizes, axis=1)[:, None]
         second_step = super().solve(replace(sample, y=net), guess)
-        return replace(second_step, alpha=effects[:, None], extra={"largest residual": largest})
+        return replace(second_step, alpha=effects[:, None], extra={"largest residuals": largest})
 
     def _first_step(self, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """The within estimate's effects, with a mean of zero over the rows, and its largest residual."""
+        """The within estimate's effects, with a mean of zero over the rows, and its largest residuals."""
         X, absorber = self.design.X[:, 1:], Absorber(self.design.starts, (), weights)
         slopes = least_squares(absorber.residuals(X.T), weights)(absorber.residuals(y[None])[0])
         rest = y - X @ slopes
         rest -= np.average(rest, weights=weights)
         effects = absorber.effects(rest)[0]
-        return effects, outliers.largest_residual(rest - np.repeat(effects, self.design.sizes), weights)
+        return effects, outliers.largest_residuals(rest - np.repeat(effects, self.design.sizes), weights)

@@ -31,6 +31,8 @@ class FirstStage:
     classical_f: float
     #: The number of equal units that would hold the instruments' variation, Method (6.1).
     effective_units: float
+    #: Each row's leverage in the instruments.
+    leverage: Floats
 
 
 def first_stage(trial: Model, d: Floats, n_instruments: int) -> FirstStage:
@@ -51,7 +53,8 @@ def first_stage(trial: Model, d: Floats, n_instruments: int) -> FirstStage:
     slopes = Z @ (d * weights)
     residuals = d - slopes @ Z
 
-    shares = np.add.reduceat((Z**2).sum(axis=0) * weights, design.starts[:-1]) / m
+    leverage = (Z**2).sum(axis=0) * weights
+    shares = np.add.reduceat(leverage, design.starts[:-1]) / m
     effective_units = float(1 / (shares @ shares))
     # The floor keeps F finite where the instruments give d exactly.
     row_variance = max(weights @ residuals**2 / max(degrees_of_freedom, 1), 1e-24 * (slopes @ slopes), 1e-300)
@@ -61,4 +64,4 @@ def first_stage(trial: Model, d: Floats, n_instruments: int) -> FirstStage:
     clustered_f = np.nan
     if effective_units > _FEWEST_UNITS and np.linalg.eigvalsh(covariance)[0] > _SINGULAR * row_variance:
         clustered_f = slopes @ np.linalg.solve(covariance, slopes) / m
-    return FirstStage(metric, slopes, float(clustered_f), classical_f, effective_units)
+    return FirstStage(metric, slopes, float(clustered_f), classical_f, effective_units, leverage)

@@ -24,7 +24,7 @@ from scipy import special
 from pyrqpd.cautions import Caution
 from pyrqpd.data.design import Design
 from pyrqpd.errors import DataError
-from pyrqpd.estimators import identification
+from pyrqpd.estimators import identification, outliers
 from pyrqpd.estimators.base import Model
 from pyrqpd.estimators.estimate import fitted_values
 from pyrqpd.estimators.first_stage import FirstStage, first_stage
@@ -42,6 +42,8 @@ _WEAK_F = 10.0
 _COARSE_STEP = 2.0
 #: A search takes about ten rounds. One that has not ended after so many has not converged.
 _MOST_ROUNDS = 100
+#: The solver stalls on a rare trial, which is then repeated this many standard errors beside it.
+_RETRY_STEP = 1e-3
 #: The linear programs of a typical search.
 _SOLVES = 10
 #: Trial values times rows that are solved together.
@@ -164,6 +166,7 @@ class InverseQuantiles(Model):
     def cautions(self, extra: dict[str, Floats]) -> Iterator[Caution]:
         yield from super().cautions(extra)
         yield from self._weak_instruments()
+        yield from outliers.of_instruments(self, self.first_stage.leverage)
         taus, terms = np.array(self.panel.taus), (str(self.design.endogenous),)
         if at_edge := taus[extra["at_edge"] > 0].tolist():
             text = "the search's minimum lies at the edge of its grid. Widen iv_grid, or leave it out."
@@ -253,6 +256,19 @@ class InverseQuantiles(Model):
         """Trial by instrument: the coefficients of orthonormal instruments."""
         return found.beta[:, 0, -self.n_instruments :] @ self.first_stage.metric
 
+    def _trials(
+        self, k: int, sample: Sample, values: Floats, members: Ints
+    ) -> tuple[Floats, NDArray[np.bool_]]:
+        """The instruments' coefficients at each value, and whether its fit converged."""
+        start = self.starts[k]
+        found = self.tried(self.trials[k], sample, values, start.guess, members)
+        gamma, converged = self._gamma(found), found.converged
+        if len(failed := np.flatnonzero(~converged)):
+            beside = values[failed] + _RETRY_STEP * start.error
+            again = self.tried(self.trials[k], sample, beside, start.guess, members[failed])
+            gamma[failed], converged[failed] = self._gamma(again), again.converged
+        return gamma, converged
+
     def _search(self, k: int, sample: Sample, is_identified: NDArray[np.bool_]) -> Minima:
         """All members' searches advance together, so that each round is one batch for the solver."""
         start, converged = self.starts[k], np.ones(len(is_identified), bool)
@@ -266,11 +282,12 @@ class InverseQuantiles(Model):
             pending = [searches[i].pending for i in active]
             members = np.repeat(active, [len(values) for values in pending])
             values = centre + start.error * np.concatenate(pending)
-            found = self.tried(self.trials[k], sample, values, start.guess, members)
-            converged[members[~found.converged]] = False
-            gamma = self._gamma(found) / error_of_gamma
+            gamma, is_solved = self._trials(k, sample, values, members)
+            converged[members[~is_solved]] = False
+            broken = set(members[~np.isfinite(gamma).all(axis=1)].tolist())  # their solver gave up
+            active = [i for i in active if i not in broken]
             for i in active:
-                searches[i].report(gamma[members == i])
+                searches[i].report(gamma[members == i] / error_of_gamma)
             active = [i for i in active if len(searches[i].pending)]
         converged[active] = False
         values = centre + start.error * np.array([search.minimum for search in searches])
@@ -280,10 +297,8 @@ class InverseQuantiles(Model):
         assert self.grid is not None
         best, converged = np.zeros(len(is_identified), np.intp), np.ones(len(is_identified), bool)
         for i in range(len(best)):
-            found = self.tried(
-                self.trials[k], sample, self.grid, self.starts[k].guess, np.full(len(self.grid), i)
-            )
-            best[i], converged[i] = (self._gamma(found) ** 2).sum(axis=1).argmin(), found.converged.all()
+            gamma, is_solved = self._trials(k, sample, self.grid, np.full(len(self.grid), i))
+            best[i], converged[i] = (gamma**2).sum(axis=1).argmin(), is_solved.all()
         return Minima(self.grid[best], (best > 0) & (best < len(self.grid) - 1), converged)
 
 

@@ -87,13 +87,14 @@ class Moments(Model):
             raise DataError(
                 "method='mm' needs units of three rows or more. The two residuals of a unit of two rows have "
                 "the same size, so no regressor can move the scale, and every quantile would get the slopes "
-                "of least squares. Use method='cre', or the median with panel(taus=0.5, lambda_=0)."
+                "of least squares. Use the median with panel(taus=0.5, lambda_=0), or method='cre' with a "
+                "third part, as in y ~ x | id | x."
             )
         if not self.design.has_intercept:
             raise DataError("method='mm' needs the intercept. Remove the `- 1` or `+ 0` from the formula.")
 
     def cautions(self, extra: dict[str, Floats]) -> Iterator[Caution]:
-        yield from outliers.cautions(self, extra)
+        yield from outliers.of_response(self, extra)
         if self.has_effects and self.design.typical_length < 3:
             yield Caution(
                 "two-row-units",
@@ -151,7 +152,7 @@ class Moments(Model):
             "location": steps.location,
             "scale": steps.scale,
             "negative": (steps.fitted_scale[steps.weights > 0] < 0).sum(),
-            "largest residual": outliers.largest_residual(steps.residuals, weights),
+            "largest residuals": outliers.largest_residuals(steps.residuals, weights),
         }
         return found | {f"factor {j}": effects for j, effects in enumerate(further)}
 

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import linalg, special
 
 from pyrqpd.cautions import Caution, warn
+from pyrqpd.estimators.identification import listed
 from pyrqpd.inference.clusters import shares
 from pyrqpd.inference.review import Review
 from pyrqpd.solver.problem import Floats
@@ -72,8 +73,14 @@ def wald_test(
 ) -> WaldTest:
     """Test that all rows are zero. Rows that follow from the others are not counted."""
     rows = _independent(rows)
-    distance, variance = combine(rows, values, cov)
     weights = rows[:, :-1]
+    if (lacking := weights.any(axis=0) & np.isnan(cov.diagonal())).any():
+        names = listed(np.array(review.estimate.model.names)[lacking].tolist(), 5)
+        raise ValueError(
+            f"The test involves {names}, without a standard error: ties pin such a coefficient, or the "
+            "kernel gives it none. Leave it out, or see the summary's notes."
+        )
+    distance, variance = combine(rows, values, cov)
     df_cov = covariance_df(weights, review)
     uncancelled = np.abs(weights) @ np.sqrt(np.nan_to_num(cov.diagonal()))
     noise = np.maximum(1e-7 * uncancelled, np.abs(weights) @ review.noise)

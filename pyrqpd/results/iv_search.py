@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
-from pyrqpd.cautions import Caution, warn
+from pyrqpd.cautions import warn
 from pyrqpd.display import plots
 from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.estimators.instrumented import InverseQuantiles
@@ -51,20 +52,13 @@ class IVSearch:
         A bound is infinite where they reach the edge of the grid, and NaN where all are rejected.
         """
         critical = weak_instruments.critical_value(self._model, check_level(level))
-        paths = (
-            path[["value", "statistic"]].to_numpy().T for _, path in self.path.groupby("tau", sort=False)
-        )
-        bounds = [weak_instruments.accepted(values, statistics, critical) for values, statistics in paths]
-        table = pd.DataFrame(bounds, tau_index(self._model.panel), ["lower", "upper"])
-        if empty := table.index[table["lower"].isna()].tolist():
-            warn(
-                Caution(
-                    "all-rejected",
-                    f"At tau={empty} every value is rejected: the instruments contradict each other, or "
-                    "iv_grid is too coarse. Drop a doubtful instrument, or leave iv_grid out.",
-                )
-            )
-        return table
+        bounds = []
+        for tau, estimate in self._estimates.items():
+            values, statistics = self.path.loc[self.path["tau"] == tau, ["value", "statistic"]].to_numpy().T
+            accepted = weak_instruments.stretches(values, statistics, critical)
+            warn(*weak_instruments.cautions(self._model, tau, estimate, accepted))
+            bounds.append((accepted[0][0], accepted[-1][1]) if accepted else (math.nan, math.nan))
+        return pd.DataFrame(bounds, tau_index(self._model.panel), ["lower", "upper"])
 
     def plot(self, level: float = 0.95, *, ax: Axes | None = None) -> np.ndarray:
         """Plot the statistic against the trial value, a panel for each tau. Returns a flat array of axes."""

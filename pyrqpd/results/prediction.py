@@ -30,9 +30,10 @@ from pyrqpd.solver.problem import Floats, Ints, Matrix
 from pyrqpd.solver.wide.matrix import dense
 from pyrqpd.system import saved
 
-#: A unit needs this many rows on each side of its effect for the draws to measure its noise.
+#: A unit needs this many rows on each side of its effect for the draws to measure its noise. Coverage with
+#: fewer is in `python -m benchmarks.prediction_coverage`.
 _ROWS_IN_TAIL = 5
-#: The shrinkage of an effect, in standard errors, that its interval can bear.
+#: The shrinkage of an effect, in standard errors, at which a 95% interval covers 92%.
 _MOST_BIAS = 0.5
 _PIECE_SIZE = 1_000_000
 

@@ -281,7 +281,8 @@ def test_each_scheme_and_correction_works_or_is_refused_by_name(name, scheme, de
         return
     table = fit.summary(bsmethod=scheme, debias=debias, R=12, rng=1, n_jobs=1).tidy().query("term == 'x'")
     assert table.std_error.between(0.04, 0.4).all()
-    assert (abs(table.estimate - true_slopes()[0]) < 0.4).all()  # these units are short
+    short_unit_bias = 0.1  # up to a quarter of the slopes' distance from 1, in units of 6 to 9 rows
+    assert (abs(table.estimate - true_slopes()[0]) < 4 * table.std_error + short_unit_bias).all()
 
 
 @every

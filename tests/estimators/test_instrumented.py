@@ -1,14 +1,17 @@
 """Instruments against a search by hand in R, two-stage least squares and known truths."""
 
+import itertools
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from benchmarks.studies.estimators import dynamic, static
 from pyrqpd import DataError, FormulaError, Kernel, ModelWarning, panel, rqpd
+from pyrqpd.estimators.penalized import PenalizedEffects
 from rcompat import session
 from tests.cautions import allows, expects
 
@@ -57,7 +60,9 @@ def test_the_search_finds_the_minimum_of_a_fine_grid(data, instruments, lambda_)
 def test_the_mean_effect_and_the_first_stage_are_those_of_least_squares(data):
     y, x, z = (data[name] - data[name].groupby(data.id).transform("mean") for name in "yxz")
     fit, slope = rqpd("y ~ 1 | id | x ~ z", FREE, data), z @ x / (z @ z)
-    assert fit.summary(R=9, rng=1).mean_effect.loc["x", "Value"] == pytest.approx(z @ y / (z @ x))
+    scores = (z * (y - z @ y / (z @ x) * x)).groupby(data.id).sum()
+    expected = [z @ y / (z @ x), np.sqrt(scores @ scores * 100 / 99) / (z @ x)]
+    assert_allclose(fit.summary("kernel").mean_effect.loc["x", ["Value", "Std. Error"]], expected)
     assert fit.iv_search.first_stage_f == pytest.approx(
         (z @ x) ** 2 / ((z * (x - slope * z)).groupby(data.id).sum() ** 2).sum()
     )
@@ -160,7 +165,7 @@ def test_an_instrument_that_is_the_regressor_gives_the_plain_fit_and_its_errors(
     )
 
 
-@allows("weak-instruments", "grid-edge")
+@allows("weak-instruments", "grid-edge", "irregular-interval")
 def test_a_weak_instrument_warns_and_the_searchs_interval_still_covers():
     rng = np.random.default_rng(1)
     fits = [rqpd("y ~ 1 | id | x ~ z", FREE, static("weak instrument", 4, rng)[0]) for _ in range(12)]
@@ -204,6 +209,78 @@ def test_instruments_that_contradict_each_other_leave_no_value(data):
         assert rqpd("y ~ v | id | x ~ z + z2", FREE, data).iv_search.conf_int().isna().all(axis=None)
     lower, upper = rqpd("y ~ v | id | x ~ z", FREE, data).iv_search.conf_int().iloc[0]
     assert lower < 1 < upper
+
+
+def test_the_f_of_two_instruments_and_the_intervals_critical_value_are_the_textbooks():
+    data = simulated(12, 40)
+    d, *Z = (data[name] - data[name].groupby(data.id).transform("mean") for name in ("d", "z", "z2"))
+    Z, search = np.column_stack(Z), rqpd("y ~ 1 | id | d ~ z + z2", FREE, data).iv_search
+    scores = (Z * (d - Z @ np.linalg.lstsq(Z, d)[0]).to_numpy()[:, None]).reshape(12, 40, 2).sum(axis=1)
+    assert search.first_stage_f == pytest.approx(d @ Z @ np.linalg.solve(scores.T @ scores, Z.T @ d) / 2)
+    at_ends = np.interp(search.conf_int().iloc[0], search.path.value, np.sqrt(search.path.statistic)) ** 2
+    assert_allclose(at_ends, stats.f.ppf(0.95, 2, 10) * 2 * 11 / 10, rtol=0.03)
+
+
+def test_the_search_reaches_an_estimate_far_from_its_start():
+    """One wild d spoils the first stage that the start comes from."""
+    data = simulated(100, 10)
+    with expects("weak-instruments"):
+        wild = rqpd("y ~ 1 | id | d ~ z", FREE, data.assign(d=data.d.mask(data.index == 5, 1e5)))
+    assert wild.coef.iloc[0] == pytest.approx(rqpd("y ~ 1 | id | d ~ z", FREE, data).coef.iloc[0], abs=0.02)
+
+
+def test_the_sandwich_is_clustered_in_long_units_too():
+    fit = rqpd("y ~ 1 | id | d ~ z", FREE, simulated(30, 30))
+    default, clustered, plain = (fit.summary(Kernel(one)).bse.iat[0, 0] for one in (None, True, False))
+    assert default == clustered != plain
+
+
+def test_a_trial_on_which_the_solver_stalls_is_repeated(data, monkeypatch):
+    expected, calls, solve = (
+        rqpd("y ~ v | id | x ~ z", FREE, data).params,
+        itertools.count(),
+        PenalizedEffects.solve,
+    )
+
+    def stalling(model, sample, guess=None):
+        found = solve(model, sample, guess)
+        if next(calls) == 3:  # the search's first round
+            found.beta[0], found.converged[0] = np.nan, False
+        return found
+
+    monkeypatch.setattr(PenalizedEffects, "solve", stalling)
+    fit = rqpd("y ~ v | id | x ~ z", FREE, data)
+    assert fit.converged
+    assert_allclose(fit.params, expected, atol=1e-3)
+
+
+@allows("weak-instruments")
+@pytest.mark.parametrize("options", [FREE, panel("pooled", 0.31)], ids=["free", "pooled"])
+def test_a_wild_instrument_is_named(data, options):
+    wild = data.assign(z=data.z.mask(data.index == 3, 99))
+    with expects("outlier") as heard:
+        rqpd("y ~ v | id | x ~ z + z2", options, wild)
+    assert "index 3 " in str(heard["outlier"])
+    assert rqpd("y ~ v | id | x ~ z + z2", options, wild.drop(3)).diagnostics.empty
+
+
+def test_an_interval_that_the_grid_cuts_off_says_so(data):
+    free = rqpd("y ~ v | id | x ~ z", FREE, data)
+    narrow = rqpd("y ~ v | id | x ~ z", FREE, data, iv_grid=free.coef.iloc[1] + np.linspace(-0.03, 0.03, 7))
+    with expects("grid-edge"):
+        assert np.isinf(narrow.iv_search.conf_int()).all(axis=None)
+    assert np.isfinite(free.iv_search.conf_int()).all(axis=None)
+
+
+@pytest.mark.parametrize(("accepted", "words"), [([2, 20], "separate stretches"), ([2], "estimate itself")])
+def test_an_interval_with_a_gap_or_without_the_estimate_says_so(data, accepted, words):
+    search = rqpd("y ~ v | id | x ~ z", FREE, data).iv_search
+    search.path.loc[accepted, "statistic"] = 0
+    if len(accepted) == 1:
+        search.path.loc[10:, "statistic"] = 50
+    with expects("irregular-interval") as heard:
+        lower = search.conf_int().iat[0, 0]
+    assert words in str(heard["irregular-interval"]) and lower < search.path.value[2]
 
 
 def test_a_lagged_response_warns_and_its_remedy_works():

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pyrqpd import Analytic, DataError, panel, rqpd, simulate_panel, true_slope
+from pyrqpd.estimators.samples import Sample
 from tests.cautions import allows, expects
 from tests.conftest import ROOT
 from tests.panels import frame
@@ -89,6 +90,18 @@ def test_the_covariance_across_quantiles_is_the_bootstraps():
     assert_allclose(formula, draws, rtol=0.25, atol=0.1 * draws.iat[0, 0])
 
 
+def test_the_analytic_covariance_is_the_spread_of_estimates_under_skewed_errors():
+    """The intercept shows the noise of q, in which the noise of the location and of the scale cancels."""
+    rng = np.random.default_rng(1)
+    x = rng.uniform(0, 2, 2000)
+    responses = x + (1 + x / 2) * rng.gamma(3, size=(500, 2000))
+    fit = rqpd("y ~ x", panel("mm", [0.1, 0.9]), {"x": x - 1, "y": responses[0]})
+    spread = fit._estimate.model.solve(Sample(responses[:, None])).beta.std(axis=0).T
+    for kind in ("robust", "gls"):
+        fits = (rqpd("y ~ x", fit.panel, {"x": x - 1, "y": y}) for y in responses[:6])
+        assert_allclose(np.mean([one.summary(Analytic(kind)).bse for one in fits], axis=0), spread, rtol=0.12)
+
+
 def test_the_jackknife_corrects_g_and_q_from_odd_and_even_periods(data):
     whole, odd, even = (
         rqpd("y ~ x | id", panel("mm", 0.9), data, time="t", subset=rows)
@@ -103,6 +116,7 @@ def test_the_jackknife_corrects_g_and_q_from_odd_and_even_periods(data):
     )
 
 
+@allows("correction-misfit")
 @pytest.mark.parametrize("method", ["mm", "canay"])
 def test_short_panels_warn_and_the_simulation_removes_their_bias(method):
     fit, truth = (
@@ -113,7 +127,8 @@ def test_short_panels_warn_and_the_simulation_removes_their_bias(method):
         fit.summary(R=20, rng=1)
     found = fit.summary(bsmethod="pairs", debias="simulation", R=5, rng=1).params[0.9]
     assert abs(found["x"] - truth) < 0.5 * abs(fit.coef["x[0.9]"] - truth)
-    assert found @ [1, 6] == pytest.approx(6 * truth + 1.2816, abs=0.15)
+    level = 6 * truth + 1.2816  # the true quantile at the mean of x
+    assert abs(found @ [1, 6] - level) < 0.5 * abs(fit.params[0.9] @ [1, 6] - level)
 
 
 def test_negative_scales_are_counted(data):

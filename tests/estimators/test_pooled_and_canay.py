@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from pyrqpd import FormulaError, Kernel, compare_with_r, panel, rqpd
 from rcompat import RRandom, session
-from tests.cautions import expects
+from tests.cautions import allows, expects
 from tests.panels import frame
 
 TAUS = [0.31, 0.62]
@@ -56,3 +56,15 @@ def test_pooled_without_an_id_has_the_same_fit_and_the_errors_of_independent_row
     assert_allclose(bare.summary("kernel").bse, independent.bse, rtol=0.15)
     with pytest.raises(FormulaError, match="Name the units"):
         rqpd("y ~ x", panel("canay"), toy)
+
+
+@allows("negative-scales")
+@pytest.mark.parametrize("method", ["canay", "mm"])
+@pytest.mark.parametrize("count", [3, 12])
+def test_several_wild_responses_do_not_mask_each_other(method, count):
+    data = frame([25] * 50, np.random.default_rng(1))
+    wild = data.assign(y=data.y.mask(data.index.isin(np.arange(count) * 101), 999))
+    with expects("outlier") as heard:
+        rqpd("y ~ x | id", panel(method), wild)
+    assert "other wild ones" in str(heard["outlier"])
+    assert_allclose(rqpd("y ~ x | id", panel(lambda_=0.1), wild).params.loc["x"], 1, atol=0.1)

@@ -172,3 +172,20 @@ def test_the_scores_behind_two_way_clusters_are_the_fits_dual(options):
     is_free = np.abs(estimate.alpha) > 1e-6
     is_balanced = np.isclose(sums, options["lambda_"] / 2 * np.sign(estimate.alpha), rtol=0, atol=1e-9)
     assert is_free.sum() > 40 and (is_free & ~is_balanced).sum() <= 3  # but for units that hold the slopes
+
+
+def test_the_trend_of_equal_slopes_is_zero_at_quantiles_on_one_side():
+    data = frame([30] * 40, np.random.default_rng(1))
+    summary = rqpd("y ~ x | id", panel(taus=np.linspace(0.5, 0.9, 11)), data).summary(R=40, rng=1)
+    assert summary.test_equal_slopes().df == 1 and summary.test_equal_slopes().pvalue > 0.05
+
+
+def test_the_map_of_two_way_clusters_allows_for_each_quantiles_density():
+    """Where the errors are ten times as dense at one quantile, its draws weigh ten times as much."""
+    rng, (unit, t) = np.random.default_rng(1), np.divmod(np.arange(1200), 30)
+    x, u = rng.normal(size=(2, 1200))
+    u += x * (rng.normal(size=40)[unit] + rng.normal(size=30)[t]) / 2
+    data = {"id": unit, "t": t, "x": x, "y": np.where(u > 0, 10 * u, u)}
+    fit, scheme = rqpd("y ~ x | id", panel("pooled", [0.15, 0.85]), data), Weighted(["id", "t"])
+    matrix = scheme.rescale(fit._estimate, scheme.bind(fit._estimate, fit._recipe.column))
+    assert matrix[3, 1] / matrix[1, 3] > 20

@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, special, stats
 
 from pyrqpd import DataError, Kernel, Wild, panel, rqpd, simulate_panel
+from pyrqpd.estimators.samples import Sample
 from pyrqpd.inference.covariance.bandwidths import hall_sheather, unit_scales
 from pyrqpd.inference.covariance.kernel_errors import kernel_covariance
 from pyrqpd.system.streams import as_source, uniforms_at
@@ -234,3 +235,36 @@ def test_a_penalty_counts_for_a_column_that_moves_slowly():
         for one in ({"se": "kernel"}, {"bsmethod": "pairs", "R": 60, "rng": 1})
     )
     assert kernel == pytest.approx(pairs, rel=0.4)
+
+
+def test_the_errors_of_small_units_are_not_smoothed_over_the_large_ones_scale():
+    """Two units in five are a hundred times quieter, and they decide the slope."""
+    rng, unit = np.random.default_rng(1), np.arange(6000) // 60
+    data = {"id": unit, "x": rng.normal(size=6000), "y": rng.normal(size=6000) * np.where(unit < 40, 0.01, 1)}
+    found = rqpd("y ~ x | id", panel(taus=0.5, lambda_=0), data).summary("kernel").bse.iat[0, 0]
+    density = stats.norm.pdf(0) * (0.4 * 100 + 0.6)
+    assert found == pytest.approx(0.5 / density / np.sqrt(6000), rel=0.25)
+
+
+def test_an_error_is_withheld_where_two_quiet_units_decide_it():
+    """The regressor varies alike in all units, so only the Hessian shows this."""
+    rng, unit = np.random.default_rng(1), np.arange(1600) // 100
+    scale = np.exp(rng.normal(size=16) - 5 * (np.arange(16) < 2))
+    data = {"id": unit, "x": rng.normal(size=1600), "y": rng.normal(size=1600) * scale[unit]}
+    with expects("kernel-withheld"):
+        summary = rqpd("y ~ x | id", panel(taus=0.5, lambda_=0), data).summary(Kernel(dependence=True))
+    assert np.isnan(summary.bse.iat[0, 0])
+    with pytest.raises(ValueError, match=r"involves 'x\[0.5\]'"):
+        summary.wald_test("x = 0")
+
+
+@allows("kernel-withheld", "kernel-unreliable", "few-effective-clusters")
+def test_the_short_form_discounts_the_pair_that_the_fit_interpolates():
+    """In small samples that pair is a large part of the Hessian, and would make the errors too small."""
+    rng, options, unit = np.random.default_rng(1), panel(taus=0.25, lambda_=0), np.arange(120) // 3
+    data = {"id": unit} | {f"x{j}": rng.normal(size=120) for j in range(4)}
+    responses = rng.normal(size=(200, 120))
+    fits = [rqpd("y ~ . | id", options, data | {"y": y})._estimate for y in responses[:20]]
+    spread = fits[0].model.solve(Sample(responses[:, None])).beta[:, 0].std(axis=0)
+    errors = np.sqrt([kernel_covariance(fit, Kernel()).cov.diagonal() for fit in fits])
+    assert 0.92 < np.nanmedian(errors / spread) < 1.3

@@ -7,11 +7,13 @@ Chernozhukov and Hansen (2008), Journal of Econometrics 142.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
+from pyrqpd.cautions import Caution
 from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.estimators.instrumented import InverseQuantiles
 from pyrqpd.estimators.samples import Sample
@@ -22,6 +24,8 @@ from pyrqpd.system import blas
 
 #: In standard errors from the estimate: a quarter apart near it, and out to some hundreds.
 _STEPS = np.sinh(np.linspace(-7, 7, 57))
+#: The statistic wavers about its critical value, so a gap matters only if it widens the interval this much.
+_MATERIAL_WIDENING = 1.5
 
 
 @blas.on_one_thread
@@ -54,19 +58,48 @@ def critical_value(model: InverseQuantiles, level: float) -> float:
     return float(special.fdtri(m, units - m, level) * m * (units - 1) / (units - m))
 
 
-def accepted(values: Floats, statistics: Floats, critical: float) -> tuple[float, float]:
-    """The least interval that holds all accepted values. It is open where they reach the grid's edge."""
-    inside = np.flatnonzero(statistics <= critical)
-    if not len(inside):
-        return np.nan, np.nan
+def stretches(values: Floats, statistics: Floats, critical: float) -> list[tuple[float, float]]:
+    """The intervals of accepted values, in rising order. One that reaches the grid's edge is open there."""
 
     def end(last: int, step: int) -> float:
         if not 0 <= last + step < len(values):
             return step * np.inf
-        return float(
-            np.interp(
-                np.sqrt(critical), np.sqrt(statistics[[last, last + step]]), values[[last, last + step]]
-            )
-        )
+        pair = [last, last + step]  # the root of the statistic is nearly linear in the value
+        return float(np.interp(np.sqrt(critical), np.sqrt(statistics[pair]), values[pair]))
 
-    return end(inside[0], -1), end(inside[-1], 1)
+    changes = np.flatnonzero(np.diff(np.r_[False, statistics <= critical, False]))
+    return [(end(first, -1), end(beyond - 1, 1)) for first, beyond in changes.reshape(-1, 2)]
+
+
+def cautions(
+    model: InverseQuantiles, tau: float, estimate: float, accepted: list[tuple[float, float]]
+) -> Iterator[Caution]:
+    """What the least interval that holds these stretches does not show."""
+    at, terms = f"At tau={tau:g}", (str(model.design.endogenous),)
+    if not accepted:
+        yield Caution(
+            "all-rejected",
+            f"{at} every value is rejected: the instruments contradict each other, or iv_grid is too coarse. "
+            "Drop a doubtful instrument, or leave iv_grid out.",
+            terms,
+        )
+        return
+    lowest, highest = accepted[0][0], accepted[-1][1]
+    if model.grid is not None and np.isinf(highest - lowest):
+        text = f"{at} the interval is open at the edge of iv_grid. Widen iv_grid, or leave it out."
+        yield Caution("grid-edge", text, terms)
+    lower, upper = min(accepted, key=lambda ends: max(ends[0] - estimate, estimate - ends[1]))
+    if not lowest <= estimate <= highest:
+        yield Caution(
+            "irregular-interval",
+            f"{at} the test rejects the estimate itself, so the interval lacks it. The instruments "
+            "contradict each other, or one has an outlier. Drop a doubtful instrument.",
+            terms,
+        )
+    elif highest - lowest > _MATERIAL_WIDENING * (upper - lower):
+        yield Caution(
+            "irregular-interval",
+            f"{at} the values that are not rejected form separate stretches, and the interval spans them "
+            f"all. The one nearest the estimate is {lower:.4g} to {upper:.4g}. iv_search.plot() shows them.",
+            terms,
+        )
