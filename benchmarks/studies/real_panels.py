@@ -33,12 +33,14 @@ SOURCES = {
     "airfare": Source("id", "passen", ("lfare", "concen"), True),
     "crime4": Source("county", "crmrte", ("prbarr", "lpolpc"), True),
     "mathpnl": Source("distid", "math4", ("lrexpp", "lunch"), True),
-    "jtrain": Source("fcode", "employ", ("grant",), False),
+    "jtrain": Source("fcode", "employ", ("grant",), True),
     "countymurders": Source(
         "countyid", "rpcpersinc", ("lpopul", "perc2029"), False, "year >= 1991 and countyid % 8 == 1"
     ),
     "prison": Source("state", "criv", ("lpris", "unem"), False),
     "driving": Source("state", "totfat", ("unem", "perc14_24"), False),
+    "ezunem": Source("city", "uclms", ("ez",), False),
+    "murder": Source("id", "mrdrte", ("unem",), False),
 }
 CELLS = pd.MultiIndex.from_product([SOURCES, ["levels", "logs"]], names=["panel", "response"]).to_frame(False)
 

@@ -248,7 +248,7 @@ def test_errors_near_a_random_walk_get_cautions_of_the_bound_and_of_crossing():
 
 @allows("correction-misfit")
 def test_a_search_that_stops_early_is_reported(data, monkeypatch):
-    monkeypatch.setattr("pyrqpd.inference.corrections.dgp.likelihood._MOST_STEPS", 2)
+    monkeypatch.setattr("pyrqpd.inference.corrections.dgp.likelihood._MOST_STEPS", 1)
     with expects("correction-not-converged"):
         assert not debiased(rqpd("y ~ x | id", OPTIONS, data)).converged
 

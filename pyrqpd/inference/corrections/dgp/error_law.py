@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -88,18 +90,30 @@ def match(fitted: Likelihood, normals: Floats) -> ErrorLaw:
     errors = np.maximum(np.linalg.norm(contributions, axis=0), 1e-6)
     arcsinh = np.arcsinh(normals)
 
-    def distances(parameters: Floats) -> Floats:
-        simulated = weights @ _moments(fitted, Shape(*parameters).from_arcsinh(arcsinh))
-        return np.r_[(simulated - target) / errors, parameters / _PRIOR]
+    @cache
+    def distances(skewness: float, log_tail_weight: float) -> Floats:
+        simulated = _moments(fitted, Shape(skewness, log_tail_weight).from_arcsinh(arcsinh))
+        return (weights @ simulated - target) / errors
+
+    def solve(residuals: Callable[[Floats], Floats], start: Floats) -> optimize.OptimizeResult:
+        return optimize.least_squares(
+            lambda parameters: np.r_[residuals(parameters), parameters / _PRIOR],
+            start,
+            bounds=(_LOWEST, _HIGHEST),
+            ftol=1e-7,
+            xtol=1e-5,
+            method="dogbox",
+        )
 
     def log_spread(errors: Floats) -> Floats:
         logs = np.log(_residuals(fitted, errors)[1]) / 2
         mean = np.average(logs.mean(axis=1), weights=weights)
         return np.array([mean, np.average(((logs - mean) ** 2).mean(axis=1), weights=weights)])
 
-    found = optimize.least_squares(
-        distances, np.zeros(2), bounds=(_LOWEST, _HIGHEST), ftol=1e-7, xtol=1e-5, method="dogbox"
-    )
+    # The second moment is taken at the skewness that the first gives alone. Otherwise one that no tails can
+    # match would buy skewness of either sign, and the estimate would jump between the two.
+    rough = solve(lambda at: distances(*at)[:1], np.zeros(2))
+    found = solve(lambda at: np.array([distances(*at)[0], distances(rough.x[0], at[1])[1]]), rough.x)
     spread, *moved = (
         log_spread(Shape(*found.x + step).from_arcsinh(arcsinh)) for step in _STEP * np.eye(3, 2, -1)
     )
@@ -109,7 +123,7 @@ def match(fitted: Likelihood, normals: Floats) -> ErrorLaw:
     return ErrorLaw(
         np.r_[found.x, spread - log_spread(normals)],
         np.hstack([influence, influence @ (moved - spread) / _STEP]),
-        bool(found.success),
+        bool(rough.success and found.success),
         bool(found.active_mask.any()),
     )
 

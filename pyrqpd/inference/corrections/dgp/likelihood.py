@@ -23,12 +23,15 @@ LOWEST_RHO = -0.85
 #: At the low end the units' scales span many orders of magnitude. At the high end they are all but equal.
 LOWEST_NU = 0.25
 HIGHEST_NU = 200.0
-#: The prior standard deviation of each coordinate of g and k. It is worth about two rows, and decides only
+#: The prior standard deviation of each coordinate of g. It is worth about two rows, and decides only
 #: what the data leave open, such as persistence against period scales in three periods.
 _PRIOR = 0.5
 #: The search has converged when no free score exceeds this many of its rough standard deviations.
 _CONVERGED = 0.01
-_MOST_STEPS = 1000
+_MOST_STEPS = 500
+_MOST_STARTS = 3
+#: No log of a scale is near this. It keeps the likelihood finite where a line search overshoots.
+_FAR = 100.0
 #: The step of the numerical derivatives of the score.
 _STEP = 1e-5
 
@@ -89,7 +92,7 @@ class Likelihood:
         self.e = u - self.c * panel.by_row(self.level)
         self.S = panel.totals(self.e**2) * panel.varies
         # k describes the innovations, which a short panel shows, so that it hardly moves with rho.
-        self.m_squared = np.exp(2 * panel.between @ at.unit_scale) / (1 - at.rho**2)
+        self.m_squared = np.exp(2 * np.clip(panel.between @ at.unit_scale, -_FAR, _FAR)) / (1 - at.rho**2)
 
     @property
     def value(self) -> float:
@@ -103,10 +106,8 @@ class Likelihood:
             - special.gammaln(nu / 2)
             - (nu + df) / 2 * np.log1p(self.S / prior_S)
         )
-        shrunk = np.r_[self.at.scale, self.at.unit_scale[1:]]
-        return float(
-            by_unit @ (self.panel.unit_weights * self.panel.varies) - shrunk @ shrunk / 2 / _PRIOR**2
-        )
+        prior = self.at.scale @ self.at.scale / _PRIOR**2 + self.at.unit_scale @ self._unit_scale_prior
+        return float(by_unit @ (self.panel.unit_weights * self.panel.varies) - prior / 2)
 
     @cached_property
     def scores(self) -> Scores:
@@ -148,8 +149,19 @@ class Likelihood:
     def gradient(self) -> Floats:
         """Of `value`."""
         at = self.at
-        shrunk = Parameters(0 * at.location, at.scale, np.r_[0, at.unit_scale[1:]], 0, 0)
-        return self.summed_scores(np.ones(len(self.h))) - shrunk.as_vector() / _PRIOR**2
+        of_prior = Parameters(0 * at.location, at.scale / _PRIOR**2, self._unit_scale_prior, 0, 0)
+        return self.summed_scores(np.ones(len(self.h))) - of_prior.as_vector()
+
+    @property
+    def _unit_scale_prior(self) -> Floats:
+        """The prior's precision times k.
+
+        Each unit's log m is standard normal around the common one, as far as its leverage goes. A unit that
+        has a direction of k to itself could otherwise be fitted exactly, with an endless likelihood.
+        """
+        means = self.panel.between[:, 1:]
+        leverage = (means**2).sum(axis=1) / len(means)
+        return np.r_[0, (leverage * (means @ self.at.unit_scale[1:])) @ means]
 
     def _whitened(self, v: Floats) -> Floats:
         """L v: the innovations of an AR(1) series."""
@@ -182,16 +194,20 @@ def maximise(panel: Coordinates) -> tuple[Parameters, bool]:
         likelihood = Likelihood(panel, start.like(scaled * step))
         return -likelihood.value, -likelihood.gradient * step
 
-    found = optimize.minimize(
-        loss,
-        start.as_vector() / step,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=optimize.Bounds(lowest / step, highest / step),
-        options={"ftol": 0, "gtol": _CONVERGED / 1000, "maxiter": _MOST_STEPS, "maxcor": 20},
-    )
-    best = start.like(np.clip(found.x * step, lowest, highest))
-    return best, bool((np.abs(found.jac[is_free(panel, best)]) < _CONVERGED).all())
+    best = start
+    for _ in range(_MOST_STARTS):  # L-BFGS-B can stall beside a bound, and goes on once its memory is cleared
+        found = optimize.minimize(
+            loss,
+            best.as_vector() / step,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(lowest / step, highest / step),
+            options={"ftol": 0, "gtol": _CONVERGED / 1000, "maxiter": _MOST_STEPS, "maxcor": 20},
+        )
+        best = start.like(np.clip(found.x * step, lowest, highest))
+        if (np.abs(found.jac[is_free(panel, best)]) < _CONVERGED).all():
+            return best, True
+    return best, False
 
 
 def bounds(panel: Coordinates, like: Parameters) -> tuple[Floats, Floats]:

@@ -118,11 +118,13 @@ class Process:
         """Method (8.4). A quantile regression weighs each row by its density, which is one over its scale."""
         model, panel = self.model, self.coordinates
         weights = panel.weights * panel.by_row(np.where(panel.varies, 1, _STILL**2))
-        density, total = weights / scales, panel.totals(weights)
+        # The moments are least squares, whose limit weighs all rows alike.
+        density = weights if "location" in model.traits.supports else weights / scales
+        total = panel.totals(density * scales)
         mass, weighted = panel.totals(density), panel.within * density[:, None]
         centres = panel.totals(weighted) / mass[:, None]
         gram = weighted.T @ panel.within - centres.T * mass @ centres
-        of_scale = np.linalg.solve(gram, weights @ panel.within - total @ centres)
+        of_scale = np.linalg.solve(gram, scales @ weighted - total @ centres)
         truth = (slopes + np.outer(q, of_scale)) @ panel.to_columns.T
         if not panel.constants.size:
             return truth
