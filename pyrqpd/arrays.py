@@ -15,7 +15,7 @@ from pyrqpd import options
 from pyrqpd.cautions import warn
 from pyrqpd.data.design import INTERCEPT, Design
 from pyrqpd.errors import DataError
-from pyrqpd.estimators import ESTIMATORS, identification
+from pyrqpd.estimators import ESTIMATORS, checks
 from pyrqpd.estimators.estimate import Estimate, fit_model
 from pyrqpd.inference.bootstrap import Run, bootstrap
 from pyrqpd.inference.corrections import Plain
@@ -146,7 +146,7 @@ def _fit(
     arrays = response[order, 0], np.asfortranarray(matrix[order])
     design = Design(*arrays, tuple(names), "y", starts, units, units, pd.RangeIndex(n), order)
     model = ESTIMATORS[panel.method](design, panel, options.as_control(control), backend)
-    identification.check(model)
+    checks.check(model)
     estimate = fit_model(model)
     warn(*fits.convergence(estimate))
     return estimate

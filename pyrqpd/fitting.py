@@ -13,7 +13,7 @@ from pyrqpd import options
 from pyrqpd.cautions import recording, warn
 from pyrqpd.data import Recipe, caller_scope, prepare
 from pyrqpd.data.parts import has_instruments
-from pyrqpd.estimators import ESTIMATORS, cross_validation, identification
+from pyrqpd.estimators import ESTIMATORS, absorbed, checks, cross_validation
 from pyrqpd.estimators.base import Model
 from pyrqpd.estimators.estimate import fit_model
 from pyrqpd.estimators.instrumented import WITH_INSTRUMENTS
@@ -177,8 +177,8 @@ def _build(
     numeric = replace(panel, lambda_=design.mean_weight) if panel.lambda_ == "cv" else panel
     model = estimator.of(design, numeric, limits, backend)
     check_fit(model.problems, backend, limits)
-    model = identification.without_absorbed(model)
-    identification.check(model)
+    model = absorbed.without_absorbed(model)
+    checks.check(model)
     return model, recipe.without(model.design.absorbed)
 
 
@@ -194,7 +194,7 @@ def _instrumented(model: Model, grid: ArrayLike | None) -> Model:
     model = WITH_INSTRUMENTS[model.panel.method](
         model.design, model.panel, model.control, model.backend, values
     )
-    identification.check(model)
+    checks.check(model)
     return model
 
 

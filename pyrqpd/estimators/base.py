@@ -46,7 +46,7 @@ class Model:
         return cls(design.dense(), panel, control, backend)
 
     def check(self) -> None:
-        """Refuse data that pass `identification.check` and still do not suit this estimator."""
+        """Refuse data that pass `checks.check` and still do not suit this estimator."""
 
     @cached_property
     def problems(self) -> tuple[Problem, ...]:

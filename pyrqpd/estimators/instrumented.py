@@ -24,7 +24,7 @@ from scipy import special
 from pyrqpd.cautions import Caution
 from pyrqpd.data.design import Design
 from pyrqpd.errors import DataError
-from pyrqpd.estimators import identification, outliers
+from pyrqpd.estimators import checks, identification, outliers, resamples
 from pyrqpd.estimators.base import Model
 from pyrqpd.estimators.estimate import fitted_values
 from pyrqpd.estimators.first_stage import FirstStage, first_stage
@@ -150,8 +150,8 @@ class InverseQuantiles(Model):
     def check(self) -> None:
         super().check()
         trial, names = self.trials[0], (str(self.design.endogenous), *self.design.instrument_names)
-        identification.check_size(trial)
-        identification.check_not_collinear(trial)
+        checks.check_size(trial)
+        checks.check_not_collinear(trial)
         if not self.has_effects:
             return
         between = [
@@ -204,9 +204,7 @@ class InverseQuantiles(Model):
     def solve(self, sample: Sample, guess: Floats | None = None) -> Coefficients:
         count = max(len(sample.y), 1 if sample.unit_weights is None else len(sample.unit_weights))
         # A resample in which the instruments do not vary has no estimate.
-        is_identified = np.broadcast_to(
-            ~identification.lost_columns(self.trials[0], sample).all(axis=1), count
-        )
+        is_identified = np.broadcast_to(~resamples.lost_columns(self.trials[0], sample).all(axis=1), count)
         # A resample is searched without the grid, whose edges and steps would distort the draws' spread.
         is_on_grid = self.grid is not None and sample.unit_weights is None
         search = self._search_grid if is_on_grid else self._search

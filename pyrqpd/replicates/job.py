@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pyrqpd.estimators.base import Model
 from pyrqpd.estimators.estimate import Estimate
-from pyrqpd.estimators.identification import lost_columns
+from pyrqpd.estimators.resamples import lost_columns
 from pyrqpd.estimators.samples import Coefficients, Sample
 from pyrqpd.solver.problem import Floats, Ints
 from pyrqpd.system import saved

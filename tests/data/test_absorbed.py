@@ -6,7 +6,7 @@ import pytest
 
 from pyrqpd import DataError, options, panel
 from pyrqpd.data import columns, prepare
-from pyrqpd.estimators import ESTIMATORS, identification
+from pyrqpd.estimators import ESTIMATORS, absorbed, checks, resamples
 from pyrqpd.estimators.estimate import fit_model
 from pyrqpd.estimators.samples import Sample
 from pyrqpd.solver.wide import equations
@@ -37,8 +37,8 @@ def storage(request, monkeypatch):
 def build(formula, chosen, data):
     estimator = ESTIMATORS[chosen.method]
     design, recipe = prepare(formula, data, scope={}, **estimator.reading(chosen))
-    model = identification.without_absorbed(estimator.of(design, chosen, options.as_control(None), "numpy"))
-    identification.check(model)
+    model = absorbed.without_absorbed(estimator.of(design, chosen, options.as_control(None), "numpy"))
+    checks.check(model)
     return model, recipe.without(model.design.absorbed)
 
 
@@ -97,7 +97,7 @@ def test_a_resample_that_misses_a_firm_keeps_its_slope(workers, storage, chosen)
     model, _ = build("y ~ x | id + firm", chosen, workers)
     counts = np.random.default_rng(0).multinomial(100, [0.01] * 100, 3).astype(float)
     sample = Sample(model.design.y[None, None], counts, counts)
-    lost, j = identification.lost_columns(model, sample), model.design.columns.index("x")
+    lost, j = resamples.lost_columns(model, sample), model.design.columns.index("x")
     assert lost.any() and not lost[:, j].any()
     for times, found, missed in zip(counts.astype(int), model.solve(sample).beta, lost, strict=True):
         drawn = pd.concat(
@@ -113,5 +113,5 @@ def test_a_resample_that_misses_a_slope_loses_everything(workers):
     model, _ = build("y ~ x + rare | id + firm", FREE, workers.assign(rare=(workers.id == 9) * workers.t))
     counts = np.ones((2, 100))
     counts[1, 9] = 0
-    lost = identification.lost_columns(model, Sample(model.design.y[None, None], counts, counts))
+    lost = resamples.lost_columns(model, Sample(model.design.y[None, None], counts, counts))
     assert not lost[0].any() and lost[1].all()

@@ -222,8 +222,9 @@ def test_a_disk_that_fills_up_costs_neither_the_results_nor_the_file(path, monke
         savez(file, **arrays)
 
     monkeypatch.setattr(np, "savez", full)
-    with pytest.warns(PyrqpdWarning, match="No space left.*4 replicates saved"):
+    with pytest.warns(PyrqpdWarning, match="No space left.*4 replicates saved") as heard:
         assert_same(counted("wxy", 12, 7, path)[0], counted("wxy", 12, 7, None)[0])
+    assert [one.message.code for one in heard] == ["checkpoint-not-saved"]
     assert (len(saved_draws(path)), os.listdir(path.parent)) == (4, [path.name])
 
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pyrqpd.cautions import Caution, warn
 from pyrqpd.data.design import Design
 from pyrqpd.errors import DataError
-from pyrqpd.estimators import identification, tails
+from pyrqpd.estimators import identification, resamples, tails
 from pyrqpd.estimators.base import Model, for_solves
 from pyrqpd.estimators.dynamics import ENOUGH_FOR_JACKKNIFE
 from pyrqpd.estimators.estimate import Estimate
@@ -84,7 +84,7 @@ class _Half:
         part = replace(sample, y=sample.y.take(self.rows, axis=-1), row_weights=by_row)
         found = self.model.solve(part, None if guess is None else guess[:, self.columns])
         biased = _Biased.of(found)
-        biased.slopes[~identification.determines(self.needed, part)] = np.nan
+        biased.slopes[~resamples.determines(self.needed, part)] = np.nan
         return biased, found.converged
 
 
