@@ -100,7 +100,7 @@ def _readings(levels: pd.Index, unit: str, categories: pd.Index | None, name: st
 
 def _stata_weeks(dates: pd.DatetimeIndex) -> Floats:
     """NaN for a date that does not begin one of Stata's weeks."""
-    week, day = np.divmod(dates.dayofyear.to_numpy() - 1, 7)
+    week, day = np.divmod(dates.day_of_year.to_numpy() - 1, 7)
     return np.where((day == 0) & (week < _WEEKS), dates.year.to_numpy() * _WEEKS + week, np.nan)
 
 

@@ -139,7 +139,7 @@ def test_other_draws_in_an_english_locale(data):
     names = np.array([*"ABCDEFGHI", "Uganda", "UK", "USA"])
     named = data.assign(id=names[data.id - 1])
     rqpd("y ~ x | id", OPTIONS, named).summary(R=3, rng=1)
-    with pytest.warns(DataWarning, match="English locale"):
+    with expects("id-order"):
         rqpd("y ~ x | id", OPTIONS, named).summary(R=3, rng=RRandom(1))
     named["id"] = pd.Categorical(named.id, categories=sorted(set(named.id), key=str.casefold))
     assert_allclose(

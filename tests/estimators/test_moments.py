@@ -126,7 +126,7 @@ def test_short_panels_warn_and_the_simulation_removes_their_bias(method):
     with expects("short-units"):
         fit.summary(R=20, rng=1)
     found = fit.summary(bsmethod="pairs", debias="simulation", R=5, rng=1).params[0.9]
-    assert abs(found["x"] - truth) < 0.5 * abs(fit.coef["x[0.9]"] - truth)
+    assert abs(found["x"] - truth) < 0.4 * abs(fit.coef["x[0.9]"] - truth)
     level = 6 * truth + 1.2816  # the true quantile at the mean of x
     assert abs(found @ [1, 6] - level) < 0.5 * abs(fit.params[0.9] @ [1, 6] - level)
 

@@ -3,7 +3,7 @@
 import pytest
 from scipy import stats
 
-from pyrqpd import panel, rqpd, simulate_panel
+from pyrqpd import Kernel, panel, rqpd, simulate_panel
 
 
 @pytest.fixture
@@ -24,7 +24,7 @@ def test_a_uniform_band_holds_the_stated_share_of_the_draws(data):
 
 
 def test_a_kernels_band_is_that_of_correlated_normal_numbers():
-    summary = rqpd("y ~ x | id", panel(lambda_=0.1), simulate_panel(30, 40, rng=1)).summary("kernel")
+    summary = rqpd("y ~ x | id", panel(lambda_=0.1), simulate_panel(30, 40, rng=1)).summary(Kernel(True))
     half, cov = (
         summary.conf_int(0.9, uniform=True).diff(axis=1).upper.iloc[1::2] / 2,
         summary.cov.iloc[1::2, 1::2],

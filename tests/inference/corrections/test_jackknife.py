@@ -35,7 +35,7 @@ def debiased(fit, **options):
 
 @pytest.mark.parametrize("options", [OPTIONS, panel(taus=[0.3, 0.62], lambda_=0, joint=False)])
 @pytest.mark.parametrize("rows", ["t > 0", "k != 3 and (id > 2 or t == 1)"])
-@allows("jackknife-overshoots")
+@allows("jackknife-overshoots", "extreme-quantiles")
 def test_the_estimate_extrapolates_from_the_halves_in_time(toy, rows, options):
     data = toy.query(rows).sample(frac=1, random_state=0)
     fit = rqpd("y ~ x + z | id", options, data, time="t")

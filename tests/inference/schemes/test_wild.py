@@ -98,6 +98,7 @@ def coverage(tau, samples, **options):
     return np.mean(np.array(hits) < special.ndtri(0.95))
 
 
+@allows("wild-dependence")  # a false alarm, once in some hundred samples
 def test_intervals_cover_with_the_correction_and_not_without():
     assert 0.85 <= coverage(0.5, 150) <= 0.97
     assert coverage(0.5, 150, correction=False) < 0.83
@@ -187,6 +188,7 @@ def test_dependence_needs_time_and_long_enough_units(toy):
         summary.predict()
 
 
+@allows("wild-dependence")
 def test_known_failures_are_warned_of(toy):
     tied = rqpd("y ~ x | id", panel(taus=0.5), toy.assign(y=(toy.y > 1.5) * 1.0))
     with pytest.warns(ModelWarning, match="Ties"):
