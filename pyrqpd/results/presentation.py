@@ -21,7 +21,12 @@ _CENTRED = "The intercepts are centred on zero, since the fixed effects absorb t
 
 def notes(assessed: Assessment, cautions: list[Caution]) -> list[str]:
     """What was done to the estimates, and then every caution that is not about the reading of the data."""
-    of_correction = assessed.bootstrap.correction.notes if assessed.bootstrap else ()
+    found = assessed.bootstrap
+    of_correction = list(found.correction.notes) if found else []
+    if found and (corrected := found.job.estimate.model).panel != assessed.estimate.model.panel:
+        of_correction.append(
+            f"The correction starts from separate quantiles at lambda = {corrected.penalty:.3g}."
+        )
     return [*of_correction, *(one.message for one in cautions if one not in assessed.estimate.recorded)]
 
 

@@ -305,6 +305,7 @@ def test_a_regressor_that_only_fits_well_or_follows_a_trend_is_no_lag(formula, t
 def test_a_strong_penalty_leaves_no_trace(data):
     strong, weak = (debiased(rqpd("y ~ x | id", panel(taus=0.13, lambda_=one), data)) for one in (3, 0.05))
     assert strong.params.equals(weak.params) and not strong.bias.equals(weak.bias)
+    assert strong.notes == [*weak.notes, "The correction starts from separate quantiles at lambda = 0.05."]
 
 
 def test_units_of_two_rows_get_advice_that_can_be_followed():
