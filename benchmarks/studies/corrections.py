@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -85,8 +86,10 @@ def estimates(fit: Fit, debias: str | None) -> pd.DataFrame:
 
 def _slopes(name: str, data: pd.DataFrame, formula: str) -> dict[str | None, pd.DataFrame]:
     fit = rqpd(formula, SEPARATE, data, time="t", backend=BACKEND)
-    methods = (None, "simulation", "jackknife") if data.t.nunique() > 3 else (None, "simulation")
-    return {debias: estimates(fit, debias).loc[list(SOURCES[name].regressors)] for debias in methods}
+    found = {debias: estimates(fit, debias) for debias in (None, "simulation")}
+    with suppress(DataError):  # it refuses three periods, and a treatment that a half lacks
+        found["jackknife"] = estimates(fit, "jackknife")
+    return {debias: table.loc[list(SOURCES[name].regressors)] for debias, table in found.items()}
 
 
 @functools.cache
@@ -108,7 +111,11 @@ def _nudge(cell: Cell, draws: int, rng: np.random.Generator) -> list[Record]:
         data, formula = data.assign(noise=rng.normal(size=len(data))), formula.replace("~", "~ noise +")
     else:
         data = data.assign(y=data.y + 1000 * data.y.std() * (data.index == rng.integers(len(data))))
-    moves = {key: (after - before[key]).abs() / errors for key, after in _slopes(name, data, formula).items()}
+    moves = {
+        key: (after - before[key]).abs() / errors
+        for key, after in _slopes(name, data, formula).items()
+        if key in before
+    }
     plain = moves.pop(None)
     return [
         {"method": method, "term": term, "tau": tau, "error": excess}

@@ -190,7 +190,7 @@ def jackknife(estimate: Estimate, count: int) -> Jackknife:
     if not corrected[design.has_intercept :].any():
         raise DataError(
             "debias=True has no slope to correct: each column is constant or collinear within the units of "
-            "some half of the panel. Leave debias off or, if the rows are independent over time, fit "
+            "some half of the panel. Use debias='simulation' or, if the rows are independent over time, fit "
             "without time=."
         )
     halves = (_half(mask, half, corrected) for mask, half in zip(masks, models, strict=True))
