@@ -122,3 +122,20 @@ def test_tails_that_the_law_cannot_match_buy_no_skewness():
     for seed in range(3):
         process = fit_process(model_of(drawn(2000, 3, law=lambda z: np.sign(z) + z / 20, seed=seed)), 24_000)
         assert abs(process.law.shape.skewness) < 0.6
+
+
+def test_simulated_units_differ_in_spread_and_level_as_the_real_ones_do():
+    def features(data):
+        by_unit = (data.y - data.x).groupby(data.id)
+        return np.log(by_unit.std()).std(), stats.iqr(by_unit.mean())
+
+    data = drawn(4000, 5, law=lambda z: np.sinh(1.6 * np.arcsinh(z)) / 2)
+    process = fit_process(model_of(data, panel(taus=0.5, lambda_=0.05)), 80_000)
+    assert_allclose(features(data.assign(y=process.draw(0).y)), features(data), rtol=0.04)
+
+
+def test_under_a_penalty_the_true_intercept_is_the_median_effect():
+    data = drawn(401, 30).assign(y=lambda d: d.y + 20 * np.exp(np.sin(d.id) * 2))
+    fit = rqpd("y ~ x | id", panel(taus=0.5, lambda_=0.05), data, time="t")
+    truth = fit_process(fit._estimate.model, 1).draw(0).truth
+    assert truth[0, 0] == pytest.approx(fit.params.iat[0, 0], abs=1)  # the mean effect is 25 higher

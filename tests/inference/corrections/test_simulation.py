@@ -11,6 +11,7 @@ from scipy import special
 from benchmarks.studies import corrections, real_panels
 from benchmarks.studies import simulation as study
 from pyrqpd import DataError, Pairs, Weighted, panel, rqpd, simulate_panel, true_slope
+from pyrqpd.inference.corrections.adequacy import misfit
 from tests.cautions import allows, expects
 from tests.panels import frame
 
@@ -314,3 +315,12 @@ def test_units_of_two_rows_get_advice_that_can_be_followed():
         with pytest.raises(DataError, match=r"Fit the median alone with lambda_=0.*method='cre'"):
             debiased(rqpd("y ~ x | id", data=data), debias=debias)
     assert debiased(rqpd("y ~ x | id", panel(taus=0.5, lambda_=0), data), debias=False).diagnostics.empty
+
+
+def test_a_misfit_that_all_quantiles_share_is_no_misfit(data):
+    model = rqpd("y ~ x | id", panel(taus=[0.1, 0.9], lambda_=0, joint=False), data)._estimate.model
+    draws, bias = np.random.default_rng(1).normal(size=(100, 2, 1)), np.full((2, 1), 5.0)
+    shared, opposed = (
+        list(misfit(model, np.array(gap), draws, bias, 0)) for gap in ([[9], [9]], [[9], [-9]])
+    )
+    assert not shared and [caution.code for caution in opposed] == ["correction-misfit"]
