@@ -23,6 +23,8 @@ from tests.stored.laws import two_points
 
 #: Releases that write unversioned pickles lack the further estimators and options.
 IS_VERSIONED = hasattr(pyrqpd, "load_saved")
+#: Format 2 adds cautions, models without an id, and the correction by likelihood.
+HAS_DIAGNOSTICS = hasattr(Fit, "diagnostics")
 #: Twelve units, and clusters of three, cause these cautions.
 CAUTIONS = (
     *(
@@ -44,6 +46,7 @@ CAUTIONS = (
     ),
     *("negative-scales", "weak-instruments", "grid-edge", "short-unit-intervals", "shrunk-unit-intervals"),
     *("kernel-withheld", "kernel-unreliable", "kernel-dependence"),
+    *("absorbed", "coarse-grid", "irregular-interval", "outlier", "correction-misfit"),
     *("jackknife-overshoots", "not-debiased", "correction-at-bound", "corrected-quantiles-cross", "no-time"),
 )
 
@@ -94,6 +97,10 @@ def models(data):
             "twos": rqpd("y ~ x | id", panel(taus=0.4, lambda_=0), data, subset="t < 2"),
         }
     )
+    if HAS_DIAGNOSTICS:
+        further["no id"] = rqpd("y ~ x", panel("mm", [0.3, 0.6]), data)
+        further["pooled instruments"] = rqpd("y ~ 1 | x ~ I(x + z)", panel("pooled", 0.4), data)
+        further["absorbed"] = rqpd("y ~ x + region | id", panel(taus=0.4, lambda_=0), data)
     return further | {
         "default": rqpd("y ~ x | id", data=data),
         "timed": rqpd("y ~ x | name", panel(lambda_=0.3), data, time="t", weights="w", backend="numpy"),
@@ -126,6 +133,8 @@ def schemes(data):
             **{name: (name, {}) for name in ("pooled", "canay", "instrumented")},
         }
     )
+    if HAS_DIAGNOSTICS:
+        further["simulation of levels"] = "differences", {"bsmethod": "pairs", "debias": "simulation"}
     return further | {
         "wxy": ("default", {}),
         "wxy in R's stream": ("default", {"rng": RRandom(3)}),

@@ -132,3 +132,14 @@ def test_a_large_panel_is_checked_on_a_sample_of_its_units(monkeypatch):
     with expects("short-units"):
         found = fit.summary("kernel")
     assert found.bias.iat[0, 0] == pytest.approx(fit.params.iat[0, 0] - true_slope(0.9, zeta=0.5), rel=0.4)
+
+
+def test_parts_that_cancel_raise_nothing():
+    """At 0.9, short units are measured to lower the slope by as much as the penalty raises it."""
+    rng = np.random.default_rng(1)
+    data = frame([5] * 1500, rng).assign(x=lambda d: 2 + np.tanh(d.a / 2 + rng.normal(size=len(d))))
+    data["y"] = data.a + data.x + data.x * rng.normal(size=len(data))
+    with expects("short-units"):
+        summary(rqpd("y ~ x | id", panel(taus=0.9, lambda_=0), data))
+    found = summary(rqpd("y ~ x | id", panel(taus=0.9, lambda_=0.6), data))
+    assert abs(found.bias.loc["x[0.9]", "bias"]) < found.bse.loc["x", 0.9]
