@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.speed.timing import rqpd_seconds, seconds, sfn_seconds
+from benchmarks.speed.timing import bootstrap_seconds, rqpd_seconds, seconds, sfn_seconds
 from pyrqpd import panel, rqpd
 from pyrqpd.solver.problem import Batch
 from pyrqpd.solver.stacked import stack
@@ -63,10 +63,7 @@ def _ours() -> dict:
         "X GB": X.nbytes / 1e9,
         "one pass over X s": min(seconds(lambda: X @ np.ones(X.shape[1])) for _ in range(3)),
     }
-    short, long = (
-        seconds(partial(fit.summary, bsmethod="wild", R=count, rng=1, n_jobs=1)) for count in (2, 8)
-    )
-    again = seconds(partial(fit.summary, bsmethod="wild", R=2, rng=1, n_jobs=1))
+    short, long, again = (bootstrap_seconds(fit, "wild", count) for count in (2, 8, 2))
     replicate = (long - again) / 6
     return row | {
         "wild replicate s": replicate,

@@ -11,12 +11,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.speed.small import BACKENDS
-from benchmarks.speed.timing import seconds, sfn_seconds, workspace
+from benchmarks.speed.timing import bootstrap_seconds, seconds, sfn_seconds, workspace
 from pyrqpd import Fit, panel, rqpd
 from pyrqpd.estimators.base import Model
-from pyrqpd.inference.bootstrap import Run, bootstrap
-from pyrqpd.inference.corrections import Plain
-from pyrqpd.inference.schemes import as_scheme
 from pyrqpd.solver.problem import Batch
 from pyrqpd.solver.stacked import stack
 from rcompat import session
@@ -131,10 +128,9 @@ def _in_r(model: Model, rng: np.random.Generator) -> float:
 
 
 def _per_replicate(fit: Fit, draws: int, seed: int) -> float:
-    """Seconds, with the drawing of the samples, and without what a summary does once."""
+    """Seconds, with the drawing of the samples."""
     count = draws + -draws % 4  # whole sets of Numba's lanes
-    run = Run(count, seed, n_jobs=1, progress=False)
-    return seconds(partial(bootstrap, fit._estimate, as_scheme("wxy"), None, Plain(), run)) / count
+    return bootstrap_seconds(fit, "wxy", count, seed) / count
 
 
 def real_summaries() -> Iterator[dict]:

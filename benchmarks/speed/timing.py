@@ -9,6 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyrqpd import Fit
+from pyrqpd.inference.bootstrap import Run, bootstrap
+from pyrqpd.inference.corrections import Plain
+from pyrqpd.inference.schemes import as_scheme
 from pyrqpd.solver.stacked import Stacked
 from rcompat.session import function, require
 
@@ -38,6 +42,12 @@ def seconds(work: Callable[[], Any]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
+
+
+def bootstrap_seconds(fit: Fit, scheme: str, count: int, seed: int = 1) -> float:
+    """A bootstrap on one core, without the checks that a summary adds."""
+    run = Run(count, seed, n_jobs=1, progress=False)
+    return seconds(lambda: bootstrap(fit._estimate, as_scheme(scheme), None, Plain(), run))
 
 
 def sfn_seconds(stacked: Stacked, responses: np.ndarray, control: dict[str, int] | None = None) -> float:
