@@ -21,11 +21,21 @@ def _shape(table: pd.DataFrame) -> dict[str, list[str]]:
 def real_replicates(read: Read) -> pd.DataFrame:
     found = read("speed-real-replicates")
     columns = {name: found[name].map("{:,}".format) for name in ("rows", "units", "columns", "taus")}
-    columns["R, ms"] = found["R ms"].map("{:,.0f}".format)
+    return pd.DataFrame({"model": found.model} | columns | _against_r(found))
+
+
+def separate_replicates(read: Read) -> pd.DataFrame:
+    found = read("speed-separate-replicates")
+    return pd.DataFrame({"model": found.model} | _against_r(found))
+
+
+def _against_r(found: pd.DataFrame) -> dict[str, list[str]]:
+    columns = {"R, ms": [f"{ms:,.0f}" for ms in found["R ms"]]}
     for backend in ("NumPy", "Numba"):
         pairs = zip(found[f"{backend.lower()} ratio"], found[f"{backend.lower()} ms"], strict=True)
-        columns[backend] = [f"{ratio:.1f}x ({ms:.0f} ms)" for ratio, ms in pairs]
-    return pd.DataFrame({"model": found.model} | columns)
+        columns[backend] = [f"{ratio:.0f}x ({ms:.{int(ms < 10)}f} ms)" for ratio, ms in pairs]
+    gains = zip(found["numpy gain"], found["numba gain"], strict=True)
+    return columns | {"gain near the fit": [f"{numpy:.1f}x, {numba:.1f}x" for numpy, numba in gains]}
 
 
 def real_summaries(read: Read) -> pd.DataFrame:
@@ -145,6 +155,7 @@ def figure(read: Read) -> Figure:
 
 TABLES = [
     real_replicates,
+    separate_replicates,
     real_summaries,
     second_factor,
     replicates,
