@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import pandas as pd
 
 from benchmarks.studies import simulation
 from benchmarks.studies.corrections import BIAS_CODES
 from benchmarks.studies.real_panels import SOURCES
+from benchmarks.studies.report import Read
 
-Read = Callable[[str], pd.DataFrame]
 _METHODS = {
     "joint": "R's defaults",
     "separate": "separate",

@@ -88,6 +88,11 @@ class Design:
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
     @property
+    def row_weights(self) -> NDArray[np.float64]:
+        """The observation weights, or ones if there are none."""
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    @property
     def mean_weight(self) -> float:
         """The weight of an average row."""
         return 1.0 if self.weights is None else float(self.weights.mean())

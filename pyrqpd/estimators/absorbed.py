@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyrqpd.cautions import Caution, warn
-from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.base import Model, shares_effects
 from pyrqpd.estimators.checks import check_size, refuse_collinear, rounding_hint
 from pyrqpd.estimators.identification import (
     absorbed_slopes,
@@ -107,8 +107,8 @@ def _absorbed_caution(model: Model, dependent: dict[int, list[int]]) -> Caution:
             f"levels, and were dropped: {listed([names[j] for j in dummies], 5)}. Effects cannot be compared "
             "between such groups."
         )
-        shares_effects = len(model.problems[0].taus) > 1 or model.traits.effects is Effects.LEAST_SQUARES
-        if shares_effects and effects_are_unpenalized(model):
+        is_shared = shares_effects(model) or model.traits.effects is Effects.LEAST_SQUARES
+        if is_shared and effects_are_unpenalized(model):
             sentences.append(
                 "Because the quantiles share the unit effects, the slopes depend a little on which dummies "
                 "were dropped. Under panel(lambda_=0, joint=False) they do not."
@@ -119,7 +119,7 @@ def _absorbed_caution(model: Model, dependent: dict[int, list[int]]) -> Caution:
         sentences.append("Remove the columns from the formula to fit the same model without this caution.")
     if effects_are_unpenalized(model) and set(regressors) & set(unit_level_columns(model)):
         sentences.append("To estimate a term that is constant within units, use method='cre'.")
-        if len(model.problems[0].taus) > 1:
+        if shares_effects(model):
             sentences.append(
                 "The quantiles share their effects, which cannot take up such a term's influence on the "
                 "spread: use panel(joint=False)."

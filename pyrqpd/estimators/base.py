@@ -131,6 +131,11 @@ def solve_problems(
     return Coefficients(beta, alpha, iterations, np.all([part.converged for part in parts], axis=0))
 
 
+def shares_effects(model: Model) -> bool:
+    """Whether one linear program holds several quantiles."""
+    return len(model.problems[0].taus) > 1
+
+
 def for_solves(model: Model, count: int, *, guessed: bool = True) -> Model:
     """The model with its backend settled for a job of `count` refits, which may start from a guess."""
     programs = count * model.traits.solves * len(model.problems)

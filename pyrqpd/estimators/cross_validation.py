@@ -15,6 +15,7 @@ from pyrqpd.estimators.base import Model, for_solves
 from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.estimators.identification import unidentified
 from pyrqpd.estimators.samples import Sample
+from pyrqpd.estimators.tails import SLIGHT_PENALTY
 from pyrqpd.options import check_count, check_numbers
 from pyrqpd.solver import rules
 from pyrqpd.solver.backends import numpy_seconds
@@ -41,8 +42,6 @@ _SMALL_PANEL = 2000
 _STRIDE = 4
 #: The duality gap, as a share of the objective, that leaves the held-out loss as good as settled.
 _LOOSE = 1e-3
-#: A penalty, in rows' weights, that stands for none.
-_SLIGHT = 1e-3
 RIVALS = "moves over rival lambdas"
 
 
@@ -89,7 +88,7 @@ def with_rivals(estimate: Estimate, model: Model, path: pd.DataFrame) -> Estimat
     if not len(rivals):
         return estimate
     design, moves = model.design, np.zeros(estimate.beta.shape)
-    shares = np.maximum(rivals, _SLIGHT * design.mean_weight) / model.penalty
+    shares = np.maximum(rivals, SLIGHT_PENALTY * design.mean_weight) / model.penalty
     guess = estimate.beta if estimate.model.design.columns == design.columns else None
     found = model.solve(
         Sample(design.y[None, None], None, np.outer(shares, np.ones(len(design.sizes)))), guess

@@ -117,7 +117,7 @@ class Estimate:
     def pseudo_r2(self) -> Floats:
         """By tau, one less the fit's check loss over that of the weighted unconditional quantile."""
         design, taus = self.model.design, self.model.panel.taus
-        weights = np.ones(len(design.y)) if design.weights is None else design.weights
+        weights = design.row_weights
         quantiles = np.quantile(design.y, taus, method="inverted_cdf", weights=weights)
         baseline = [weights @ check_loss(design.y - q, tau) for q, tau in zip(quantiles, taus, strict=True)]
         return 1 - self.losses / np.array(baseline)

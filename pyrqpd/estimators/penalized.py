@@ -12,7 +12,7 @@ import numpy as np
 from pyrqpd.cautions import Caution
 from pyrqpd.data.design import Design
 from pyrqpd.errors import DataError
-from pyrqpd.estimators.base import Model, solve_problems
+from pyrqpd.estimators.base import Model, shares_effects, solve_problems
 from pyrqpd.estimators.identification import absorbed_columns, listed
 from pyrqpd.estimators.samples import Coefficients, Sample
 from pyrqpd.estimators.traits import Effects, Traits
@@ -73,11 +73,11 @@ class PenalizedEffects(Model):
                 f"lambda_={self.penalty:g} is too small{cause}. The intercept and the fixed effects are "
                 f"collinear, so only the penalty identifies it. {remedy}."
             )
-        if len(self.problems[0].taus) > 1 and penalty_per_row < _TINY_PENALTY:
+        if shares_effects(self) and penalty_per_row < _TINY_PENALTY:
             _check_within_share(self)
 
     def cautions(self, extra: dict[str, Floats]) -> Iterator[Caution]:
-        if not self.penalty and len(self.problems[0].taus) > 1 and not self.panel.tau_intercepts:
+        if not self.penalty and shares_effects(self) and not self.panel.tau_intercepts:
             yield Caution(
                 "no-intercepts",
                 "With lambda_=0 no quantile has an intercept, as in R, so the slopes absorb the spread "

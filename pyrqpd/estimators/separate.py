@@ -7,16 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.base import Model, shares_effects
 from pyrqpd.estimators.penalized import PenalizedEffects
 from pyrqpd.estimators.samples import Coefficients, Sample
 from pyrqpd.solver.problem import Floats
 from pyrqpd.system import saved
-
-
-def shares_effects(model: Model) -> bool:
-    """Whether one linear program holds several quantiles."""
-    return len(model.problems[0].taus) > 1
 
 
 def with_penalty_up_to(model: Model, most: float) -> Model:

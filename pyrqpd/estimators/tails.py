@@ -7,6 +7,8 @@ from pyrqpd.estimators.base import Model
 #: A lambda below this many rows' weights leaves the effects all but free. It is the weight of a quartile's
 #: thinner side in one row, so such a penalty cannot outweigh even that.
 _FREE_PENALTY = 0.25
+#: A penalty, in rows' weights, that stands for none and still identifies every column.
+SLIGHT_PENALTY = 1e-3
 #: Quantiles beyond this share lie between the quartiles, where the studies find the wild bootstrap and the
 #: kernel sound in short units, and the deciles, where they do not.
 FAR_TAIL = 0.2

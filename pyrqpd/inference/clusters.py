@@ -23,6 +23,8 @@ from pyrqpd.estimators.traits import Effects
 from pyrqpd.inference.residuals import scores as signs_of
 from pyrqpd.solver.problem import Floats, Ints
 
+#: The fewest clusters that give a usable variance, as the study `spread` finds.
+FEWEST_CLUSTERS = 10
 #: A cluster's leverage is capped here, which at most doubles its influence.
 _MOST_LEVERAGE = 0.5
 #: A product of two weights counts each row's own noise three times, and nothing more often than that. The

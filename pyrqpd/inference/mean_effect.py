@@ -55,7 +55,7 @@ def mean_effect(model: Model) -> pd.DataFrame:
 def _by_absorption(model: Model) -> pd.DataFrame:
     """The same with further absorbed factors, and by two-stage least squares where there are instruments."""
     design, absorbed = model.design, absorbed_columns(model) if model.has_effects else {}
-    weights = np.ones(len(design.y)) if design.weights is None else design.weights
+    weights = design.row_weights
     kept = [j for j in range(len(design.columns)) if j not in absorbed]
     absorber = Absorber(design.starts, design.factors, weights)
 

@@ -91,7 +91,7 @@ def with_dummies(assessed: Assessment, rows: NewRows) -> tuple[Floats, Floats]:
 def variance_of_level(assessed: Assessment) -> Floats:
     """By tau: the variance of the units' mean effect, which Stata's error of the intercept leaves out."""
     design, groupings = assessed.estimate.model.design, assessed.review.groupings
-    weights = np.ones(len(design.y)) if design.weights is None else design.weights
+    weights = design.row_weights
     influence = assessed.estimate.alpha * np.add.reduceat(weights, design.starts[:-1]) / weights.sum()
     if groupings and is_nested(design.unit_of_row, groupings[0]):
         influence = np.array([np.bincount(groupings[0][design.starts[:-1]], one) for one in influence])

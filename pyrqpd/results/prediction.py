@@ -172,7 +172,7 @@ def check_without_effects(model: Model, cov: Floats, bootstrap: Bootstrap | None
 
 def _warn_of_low_coverage(model: Model, units: Ints) -> None:
     design = model.design
-    weights = np.ones(len(design.y)) if design.weights is None else design.weights
+    weights = design.row_weights
     mass, squares = (np.add.reduceat(w, design.starts[:-1])[units] for w in (weights, weights**2))
     least = math.ceil(_ROWS_IN_TAIL / tail_share(model) - 1e-6)
     if (short := mass**2 / squares < least - 1e-6).any():

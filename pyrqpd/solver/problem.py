@@ -132,14 +132,6 @@ class Limits:
 Solver = Callable[[Problem, Batch, Limits], Solution]
 
 
-def linear_predictor(problem: Problem, beta: Floats, alpha: Floats) -> Floats:
-    """Fitted values, tau by row, for one member's coefficients."""
-    fitted = beta @ problem.X.T
-    if problem.starts is not None:
-        fitted += np.repeat(alpha, problem.sizes)
-    return fitted
-
-
 def check_loss(residuals: Floats, tau: Floats | float) -> Floats:
     """The check function rho_tau, elementwise."""
     return residuals * (tau - (residuals < 0))

@@ -195,7 +195,7 @@ def jackknife(estimate: Estimate, count: int) -> Jackknife:
         )
     halves = (_half(mask, half, corrected) for mask, half in zip(masks, models, strict=True))
     is_partial = design.has_intercept and not corrected.all()
-    weights = np.ones(len(design.y)) if design.weights is None else design.weights
+    weights = design.row_weights
     centre = weights @ design.X / weights.sum() if is_partial else None
     return Jackknife(
         tuple(halves), float(kept / (1 - kept)), corrected, _overshoots(model, lengths), centre, estimate.beta

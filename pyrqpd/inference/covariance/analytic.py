@@ -17,6 +17,7 @@ from scipy import sparse
 
 from pyrqpd.cautions import Caution
 from pyrqpd.estimators.moments import Moments, Steps
+from pyrqpd.inference.clusters import FEWEST_CLUSTERS
 from pyrqpd.inference.covariance.bandwidths import hall_sheather_window
 from pyrqpd.options import check_choice
 from pyrqpd.solver.problem import Floats, Ints
@@ -26,8 +27,6 @@ from pyrqpd.system import saved
 _MOST_EFFECTS_PER_ROW = 0.19
 #: With fewer clusters than this, a 5% test on normal p-values has a size above 6.5%.
 _ENOUGH_CLUSTERS = 30
-#: Fewer clusters than this get the caution that all kinds of errors share.
-_FEWEST_CLUSTERS = 10
 
 
 @saved.kind("analytic", public=True)
@@ -118,7 +117,7 @@ def cautions(model: Moments, cluster: Ints | None) -> Iterator[Caution]:
             f"do, and are about {np.sqrt(max(1 - share, 0)):.0%} of the right size. Use se='analytic', which "
             "clusters by unit, or bsmethod='pairs'.",
         )
-    if cluster is not None and _FEWEST_CLUSTERS <= (count := int(cluster.max()) + 1) < _ENOUGH_CLUSTERS:
+    if cluster is not None and FEWEST_CLUSTERS <= (count := int(cluster.max()) + 1) < _ENOUGH_CLUSTERS:
         yield Caution(
             "few-clusters",
             f"With only {count} clusters, the table's p-values are too small, and its intervals too narrow. "

@@ -159,7 +159,7 @@ class Sandwich:
     @property
     def _weights(self) -> Floats:
         design = self.model.design
-        return np.ones(len(design.y)) if design.weights is None else design.weights
+        return design.row_weights
 
     def _density(self, residuals: Floats, frequency: Floats) -> Floats:
         """Tau by row: the kernel at each residual, times the row's weight in the objective."""

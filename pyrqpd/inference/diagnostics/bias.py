@@ -5,19 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import special
 
 from pyrqpd.cautions import Caution
-from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.base import Model, shares_effects
 from pyrqpd.estimators.dynamics import lagged_responses
 from pyrqpd.estimators.estimate import Estimate, fit_model
 from pyrqpd.estimators.identification import absorbed_columns, has_within_slopes, listed, unidentified
+from pyrqpd.estimators.instrumented import InverseQuantiles
 from pyrqpd.estimators.penalized import PenalizedEffects
 from pyrqpd.estimators.traits import Effects
 from pyrqpd.inference.assessment import Assessment
+from pyrqpd.inference.clusters import FEWEST_CLUSTERS
 from pyrqpd.inference.corrections import simulation
 from pyrqpd.inference.corrections.base import Bias
 from pyrqpd.inference.diagnostics.bias_parts import RESAMPLES, Decomposition, short_units_may_bias
@@ -27,8 +29,6 @@ from pyrqpd.solver.problem import Floats
 from pyrqpd.solver.wide.matrix import dense
 from pyrqpd.system import blas, memory
 
-#: With fewer units than give a usable variance, no bias can be told from noise.
-_FEWEST_UNITS = 10
 #: Beside errors from a formula, a panel of over twice this many rows is checked on about so many.
 _THINNED_ROWS = 50_000
 #: The chance, for each cause, that noise alone passes for a bias in some reported slope.
@@ -65,7 +65,9 @@ class BiasCheck:
             return Bias(distance, self._subtracted.std_error)
         if not self._applies or self._obstacle:
             return None
-        found = Decomposition(self._checked, simulates=True)
+        found = self._decomposition
+        if not found.simulates:
+            found = Decomposition(self._checked, simulates=True)
         variance = found.resampled.total.var(axis=0, ddof=1) + found.simulation_variance
         return Bias(found.parts.total.ravel(), np.sqrt(variance).ravel())
 
@@ -152,8 +154,8 @@ class BiasCheck:
         design = self._model.design
         if not self._assessed.estimate.converged:
             return "the fit did not converge"
-        if (design.sizes > 1).sum() < _FEWEST_UNITS:
-            return f"that takes {_FEWEST_UNITS} units or more"
+        if (design.sizes > 1).sum() < FEWEST_CLUSTERS:
+            return f"that takes {FEWEST_CLUSTERS} units or more"
         if self._assessed.review.pinned.any():
             return "some estimates are pinned"
         if lagged_responses(design):
@@ -179,7 +181,7 @@ class BiasCheck:
 
 def _against_penalty(model: Model) -> str:
     cause = "The effects are related to these regressors, and shrinking them moves that into the slopes."
-    if model.design.has_intercept and len(model.problems[0].taus) > 1:
+    if model.design.has_intercept and shares_effects(model):
         return f"{cause} Use panel(lambda_=0, joint=False)."
     return f"{cause} Use lambda_=0."
 
@@ -209,17 +211,17 @@ def _second_stage(estimate: Estimate) -> Model:
 
     It has the first stage's fitted values in place of d, and a response without the rest of d's effect.
     """
-    model, design = estimate.model, estimate.model.design
+    model, design = cast(InverseQuantiles, estimate.model), estimate.model.design
     assert design.instruments is not None
-    j, X = design.columns.index(str(design.endogenous)), np.array(design.X, order="F")
-    weights = np.ones(len(design.y)) if design.weights is None else design.weights
+    j, X = model.endogenous, np.array(design.X, order="F")
+    weights = design.row_weights
     exogenous = np.column_stack([np.delete(X, [j, *absorbed_columns(model)], axis=1), design.instruments])
     absorber = Absorber(design.starts, (), weights)
     slopes = least_squares(absorber.residuals(exogenous.T), weights)(absorber.residuals(X[:, j][None])[0])
     rest = X[:, j] - exogenous @ slopes
     X[:, j] -= rest
     y = design.y - estimate.beta[:, j].mean() * rest
-    design = replace(design, X=X, y=y, instruments=None, instrument_names=(), endogenous=None)
+    design = replace(model.exogenous_design(with_d=True, with_instruments=False), X=X, y=y)
     return PenalizedEffects(design, model.panel, model.control, model.backend)
 
 
@@ -231,7 +233,7 @@ def _thinned(estimate: Estimate) -> Estimate:
     keys = np.maximum.reduceat(design.y + dense(design.X[:, -1:])[:, 0] / np.pi, design.starts[:-1])
     scrambled = keys.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15) / 2.0**64  # Knuth's multiplicative hash
     chosen = scrambled < _THINNED_ROWS / len(design.y)
-    if chosen.sum() < 10 * _FEWEST_UNITS:
+    if chosen.sum() < 10 * FEWEST_CLUSTERS:
         return estimate
     fewer = replace(model, design=design.take(np.repeat(chosen, design.sizes)))
     return estimate if unidentified(fewer) else fit_model(fewer)

@@ -18,6 +18,7 @@ from pyrqpd.estimators.identification import influence
 from pyrqpd.estimators.penalized import PenalizedEffects
 from pyrqpd.estimators.samples import Sample
 from pyrqpd.estimators.separate import separately, with_penalty_up_to
+from pyrqpd.estimators.tails import SLIGHT_PENALTY
 from pyrqpd.estimators.traits import Effects
 from pyrqpd.inference.corrections.simulation import FEWEST_ROWS, Simulation, simulate
 from pyrqpd.solver.basis import add_by_unit
@@ -31,8 +32,6 @@ RESAMPLES = 20
 #: With this many rows of a unit beyond its effect, the bias of short units is a few percent of the scale's
 #: slope, and is not measured.
 _LONG = 8
-#: A penalty, in rows' weights, that stands for none and still identifies every column.
-_SLIGHT = 1e-3
 #: The normal score below which a column shows no sign of moving the scale. A caution needs over 2.
 _ANY_SIGN = 1.3
 
@@ -73,8 +72,8 @@ class Decomposition:
     def __init__(self, estimate: Estimate, *, simulates: bool) -> None:
         """Unless it `simulates`, the separate fits are taken as unbiased."""
         model = for_solves(estimate.model, _PANELS)
-        self._estimate, self._model, self._simulates = estimate, model, simulates
-        self._free = with_penalty_up_to(model, _SLIGHT)
+        self._estimate, self._model, self.simulates = estimate, model, simulates
+        self._free = with_penalty_up_to(model, SLIGHT_PENALTY)
         self._separate = _separate(self._free)
 
     @cached_property
@@ -117,7 +116,7 @@ class Decomposition:
 
     @cached_property
     def _simulation(self) -> Simulation | None:
-        if not self._simulates:
+        if not self.simulates:
             return None
         return simulate(self._separate_fit, self._separate, _PANELS, _FITTING_ROWS)
 
@@ -149,6 +148,6 @@ def short_units_may_bias(estimate: Estimate, reported: np.ndarray) -> bool:
 def _separate(model: Model) -> Model:
     """The model whose quantiles have their own effects. Those of the moments have already."""
     if model.traits.effects is Effects.LEAST_SQUARES and "location" not in model.traits.supports:
-        options = replace(model.panel, lambda_=_SLIGHT * model.design.mean_weight, joint=False)
+        options = replace(model.panel, lambda_=SLIGHT_PENALTY * model.design.mean_weight, joint=False)
         return PenalizedEffects(model.design, options, model.control, model.backend)
     return separately(model)

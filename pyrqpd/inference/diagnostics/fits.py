@@ -53,7 +53,7 @@ def _extreme_quantiles(model: Model) -> Iterator[Caution]:
     is_separate = len(model.problems) == len(taus)
     if model.traits.effects is not Effects.QUANTILE or model.penalty or not is_separate:
         return
-    weights = np.ones(len(design.y)) if design.weights is None else design.weights
+    weights = design.row_weights
     firsts = design.starts[:-1]
     least_share = (np.minimum.reduceat(weights, firsts) / np.add.reduceat(weights, firsts)).min()
     if least_share > 0.5 - 1e-9:  # of two rows, only the difference counts

@@ -18,11 +18,10 @@ from pyrqpd.estimators.identification import between_columns, listed, unit_level
 from pyrqpd.estimators.traits import Effects
 from pyrqpd.inference import clusters
 from pyrqpd.inference.assessment import Assessment
+from pyrqpd.inference.clusters import FEWEST_CLUSTERS
 from pyrqpd.inference.diagnostics.periods import period_columns
 from pyrqpd.inference.review import Review, holds_the_penalty_fixed
 
-#: The fewest clusters that give a usable variance.
-_FEW_CLUSTERS = 10
 #: The fewest effective clusters for one column: five, up to rounding.
 _FEW_EFFECTIVE = 4.5
 #: A sample needs more rows than this beyond a quantile.
@@ -124,7 +123,7 @@ def _few_clusters(review: Review) -> Iterator[Caution]:
         by_row = "bsmethod='wild'"
     else:
         by_row = "method='pfe' with bsmethod='wild'"
-    if review.n_clusters < _FEW_CLUSTERS:
+    if review.n_clusters < FEWEST_CLUSTERS:
         yield Caution(
             "few-clusters",
             f"With only {review.n_clusters:.0f} {noun} to resample, the standard errors will be too small. "

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyrqpd.estimators import tails
-from pyrqpd.estimators.base import Model
+from pyrqpd.estimators.base import Model, shares_effects
 from pyrqpd.estimators.estimate import Estimate
 from pyrqpd.inference import residuals as res
 from pyrqpd.inference.density import density_at_zero
@@ -68,7 +68,7 @@ def on_flat_stretches(estimate: Estimate, residuals: Floats) -> tuple[np.ndarray
 def twos(estimate: Estimate, residuals: Floats, flat: np.ndarray, *, corrected: bool) -> Twos | None:
     """The units of two rows that the paper's weights fail: on a flat stretch, or at joint quantiles."""
     model, design = estimate.model, estimate.model.design
-    is_joint = len(model.problems[0].taus) > 1 and model.penalty < _WEAK_PENALTY * design.mean_weight
+    is_joint = shares_effects(model) and model.penalty < _WEAK_PENALTY * design.mean_weight
     rows = design.starts[:-1][(design.sizes == 2) & (flat.any(axis=0) | is_joint)]
     if not len(rows):
         return None
